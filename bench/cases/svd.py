@@ -1,0 +1,105 @@
+"""rsvd. The error is that of the worst singular value, relative to the value."""
+
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg
+
+import gpurandla as gr
+from bench.cases import planted, random_csr, slow_spectrum, worst_value
+from bench.harness import Case, Peer, case, limit
+from gpurandla.backends.cpu import dense
+
+
+def iterated(name: str, run: Callable[[int], Any], error: Any, goal: float, target: float) -> Peer:
+    """The peer with the fewest iterations that reach `goal`, to within a tenth."""
+    q = next((q for q in range(30) if error(run(q)) <= 1.1 * goal), 30)
+    return Peer(f"{name}, {q} iterations", lambda: run(q), target, good_enough=goal)
+
+
+def scikit_learn(A: Any, k: int, target: float, good_enough: float = 0.0) -> Peer:
+    from sklearn.utils.extmath import randomized_svd
+
+    def run() -> Any:
+        return randomized_svd(A, k, random_state=0)[1]
+
+    return Peer("scikit-learn", run, target, good_enough=good_enough)
+
+
+def peak_bytes(run: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def bare_products(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
+    """Records the products with A that `run` makes, to repeat them and nothing else."""
+    calls, originals = [], (dense.matmul, dense.inner)
+
+    def recording(product: Any) -> Any:
+        def call(left: Any, right: Any) -> Any:
+            if left.size == A.size and np.may_share_memory(left, A):
+                calls.append((product, left, right))
+            return product(left, right)
+
+        return call
+
+    dense.matmul, dense.inner = map(recording, originals)
+    try:
+        run()
+    finally:
+        dense.matmul, dense.inner = originals
+    return lambda: [product(left, right).shape for product, left, right in calls]
+
+
+@case("rsvd-tall", m=100_000, n=500, k=50, dtype="float32")
+@case("rsvd-float32", m=10_000, n=4000, k=100, dtype="float32")
+@case("rsvd-square", m=4000, n=4000, k=100, dtype="float64")
+def slow_decay(m: int, n: int, k: int, dtype: str) -> Case:
+    import fbpca
+    import librla
+    import torch
+
+    truth = slow_spectrum(min(n, 600))
+    A = planted(m, n, truth, dtype)
+
+    def error(s: Any) -> float:
+        return worst_value(s[:k], truth)
+
+    def ours() -> Any:
+        return gr.rsvd(A, k, rng=0).s
+
+    def by_torch(q: int) -> Any:
+        torch.manual_seed(0)
+        return torch.svd_lowrank(torch.from_numpy(A), q=k + 10, niter=q)[1].numpy()
+
+    rivals = {
+        "torch": by_torch,
+        "fbpca": lambda q: fbpca.pca(A, k, raw=True, n_iter=q, l=k + 10)[1],
+        "librla": lambda q: librla.svd_sketch(A, k, power_iter=q, extra_samples=10)[1],
+    }
+    reference = scikit_learn(A, k, 4)
+    goal = error(reference.run())
+    peers = [reference, *(iterated(name, run, error, goal, 3) for name, run in rivals.items())]
+    peers.append(limit("its products with A", bare_products(A, ours), within=1.3))
+    memory = peak_bytes(ours) / ((m + n) * (k + 10) * A.itemsize)
+    notes = {"extra memory": f"{memory:.1f} (m + n)(k + 10) entries"}
+    return Case(f"`rsvd` {m} x {n} {dtype}, rank {k}", ours, error, peers, notes)
+
+
+@case("rsvd-sparse")
+def sparse() -> Case:
+    A, k = random_csr(200_000, 20_000, 40, np.float32, skew=2), 50
+
+    def by_arpack() -> Any:
+        return scipy.sparse.linalg.svds(A, k, rng=0)[1][::-1]
+
+    truth = by_arpack()
+    peers = [scikit_learn(A, k, 4, good_enough=0.01), Peer("SciPy `svds`", by_arpack)]
+    title = "`rsvd` CSR 200000 x 20000 float32, 8M entries, rank 50"
+    return Case(title, lambda: gr.rsvd(A, k, rng=0).s, lambda s: worst_value(s, truth), peers)

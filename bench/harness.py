@@ -1,0 +1,97 @@
+"""Times contenders in turn, and judges ratios and accuracy against their targets."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+Run = Callable[[], Any]
+CASES: dict[str, dict[str, Callable[[], "Case"]]] = {"cpu": {}, "cuda": {}}
+
+# BLAS and OpenMP threads spin for a while after a call, and would slow whoever runs next.
+_SETTLE_SECONDS = 0.25
+
+
+@dataclass
+class Peer:
+    """`target` is the least ratio of its time to ours. Our error may be `slack` times its error,
+    or `good_enough`, whichever is larger."""
+
+    name: str
+    run: Run
+    target: float | None = None
+    slack: float = 1.0
+    good_enough: float = 0.0
+    error: Callable[[Any], float] | None = None  # where it is not measured as ours is
+    is_limit: bool = False  # not a library, but the least work that the case needs
+
+
+@dataclass
+class Case:
+    title: str
+    ours: Run
+    error: Callable[[Any], float]
+    peers: list[Peer]
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+def limit(name: str, run: Run, within: float | None = None) -> Peer:
+    return Peer(name, run, within and 1 / within, is_limit=True)
+
+
+def case(name: str, device: str = "cpu", **arguments: Any) -> Callable[[Any], Any]:
+    def register(build: Callable[..., Case]) -> Callable[..., Case]:
+        CASES[device][name] = lambda: build(**arguments)
+        return build
+
+    return register
+
+
+def wall_seconds(run: Run) -> float:
+    time.sleep(_SETTLE_SECONDS)
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def event_seconds(run: Run) -> float:
+    import cupy
+
+    start, stop = cupy.cuda.Event(), cupy.cuda.Event()
+    cupy.cuda.Device().synchronize()
+    start.record()
+    run()
+    stop.record()
+    stop.synchronize()
+    return cupy.cuda.get_elapsed_time(start, stop) / 1e3
+
+
+def measure(name: str, built: Case, device: str, repeats: int) -> dict[str, Any]:
+    """A warm-up that also gives the errors, then the median of interleaved runs."""
+    clock = wall_seconds if device == "cpu" else event_seconds
+    error = float(built.error(built.ours()))
+    errors = []
+    for peer in built.peers:
+        outcome = peer.run()
+        errors.append(None if peer.is_limit else float((peer.error or built.error)(outcome)))
+    runs = [built.ours, *(peer.run for peer in built.peers)]
+    rounds = [[clock(run) for run in runs] for _ in range(repeats)]
+    seconds, *others = (statistics.median(times) for times in zip(*rounds, strict=True))
+    rows = []
+    for peer, their_seconds, their_error in zip(built.peers, others, errors, strict=True):
+        ratio = their_seconds / seconds
+        accurate = their_error is None or error <= max(peer.slack * their_error, peer.good_enough)
+        rows.append(
+            {
+                "name": peer.name,
+                "is_limit": peer.is_limit,
+                "seconds": their_seconds,
+                "error": their_error,
+                "ratio": ratio,
+                "target": peer.target,
+                "met": None if peer.target is None else bool(ratio >= peer.target and accurate),
+            }
+        )
+    summary = {"case": name, "title": built.title, "seconds": seconds, "error": error}
+    return {**summary, "peers": rows, "notes": built.notes}

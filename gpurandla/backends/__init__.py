@@ -1,0 +1,72 @@
+"""Finds the back end of an array or a device name, and imports it on first use."""
+
+import functools
+import re
+import sys
+from typing import Any
+
+import numpy as np
+
+from gpurandla.backends.protocol import Array, Backend, SparseMatrix
+from gpurandla.errors import DeviceError
+
+__all__ = ["Array", "Backend", "SparseMatrix", "backend_of", "get_backend", "on_gpu", "to_host"]
+
+
+@functools.cache
+def _cpu() -> Backend:
+    from gpurandla.backends.cpu import dense, device, random, sketch, sparse
+
+    return Backend("cpu", 0, np, device, dense, sparse, random, sketch)
+
+
+@functools.cache
+def _cuda(index: int) -> Backend:
+    from gpurandla.backends.cuda import dense, device, random, sketch, sparse
+
+    return Backend(f"cuda:{index}", index, device.cupy, device, dense, sparse, random, sketch)
+
+
+def cuda_problem() -> str | None:
+    """Why no GPU can be used, or None if one can."""
+    try:
+        from gpurandla.backends.cuda import device
+    except ImportError as error:
+        reason = str(error).strip().partition("\n")[0]
+        return f"CuPy cannot be imported ({reason}); install the extra cuda12 or cuda13"
+    return device.problem()
+
+
+def get_backend(device: str) -> Backend:
+    """The back end for "cpu", "cuda", "cuda:N", or "auto": a GPU if there is one."""
+    match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", device) if isinstance(device, str) else None
+    if match is None:
+        raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', got {device!r}")
+    if device == "cpu":
+        return _cpu()
+    if problem := cuda_problem():
+        if device == "auto":
+            return _cpu()
+        raise DeviceError(f"device {device!r} is not available: {problem}")
+    from gpurandla.backends.cuda.device import resolve
+
+    return _cuda(resolve(None if match[1] is None else int(match[1])))
+
+
+def on_gpu(A: Any) -> bool:
+    """Whether A is a CuPy array, or a cupyx sparse matrix or operator."""
+    return "cupy" in sys.modules and any(
+        base.__module__.partition(".")[0] in ("cupy", "cupyx") for base in type(A).__mro__
+    )
+
+
+def backend_of(A: Any) -> Backend:
+    if isinstance(A, np.ndarray) or not on_gpu(A):
+        return _cpu()
+    from gpurandla.backends.cuda.device import index_of
+
+    return _cuda(index_of(A))
+
+
+def to_host(A: Any) -> Any:
+    return backend_of(A).device.to_host(A) if on_gpu(A) else A

@@ -1,0 +1,101 @@
+"""Small array helpers that read the same on every back end."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpurandla.backends import Array, backend_of
+
+
+def real_dtype(dtype: Any) -> np.dtype[Any]:
+    return np.finfo(dtype).dtype
+
+
+def double_dtype(dtype: Any) -> np.dtype[Any]:
+    return np.promote_types(dtype, np.float64)
+
+
+def epsilon(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def cast(X: Array, dtype: Any) -> Array:
+    return X.astype(dtype, copy=False)
+
+
+def double(X: Array) -> Array:
+    return cast(X, double_dtype(X.dtype))
+
+
+def conj(X: Array) -> Array:
+    return X.conj() if X.dtype.kind == "c" else X
+
+
+def transpose(X: Array) -> Array:
+    return X.swapaxes(-1, -2)
+
+
+def adjoint(X: Array) -> Array:
+    return transpose(conj(X))
+
+
+def diagonal_of(X: Array) -> Array:
+    return X.diagonal(0, -2, -1)
+
+
+def abs2(X: Array) -> Array:
+    return X.real**2 + X.imag**2 if X.dtype.kind == "c" else X * X
+
+
+def nonzero_or_one(x: Array) -> Array:
+    """A safe divisor."""
+    return backend_of(x).xp.where(x == 0, 1, x)
+
+
+def contiguous(X: Array) -> Array:
+    """X in C or F order, copied only if it is in neither."""
+    if X.flags.c_contiguous or X.flags.f_contiguous:
+        return X
+    order = "F" if X.ndim == 2 and abs(X.strides[0]) < abs(X.strides[1]) else "C"
+    return X.copy(order=order)
+
+
+def as_real(X: Array) -> Array:
+    """A C-ordered complex matrix as a real one with twice the columns."""
+    return X.view(real_dtype(X.dtype)) if X.dtype.kind == "c" else X
+
+
+def largest(X: Array, axis: Any = None) -> Array:
+    """The largest magnitude, which is NaN if any entry is."""
+    if X.dtype.kind == "c":
+        return abs(X).max(axis=axis)
+    return backend_of(X).xp.maximum(X.max(axis=axis), -X.min(axis=axis))
+
+
+def norm(X: Array, axis: Any = None) -> Array:
+    """The Euclidean norm of a small array in float64, safe from overflow and underflow."""
+    xp = backend_of(X).xp
+    size = cast(abs(X), np.float64)
+    top = nonzero_or_one(size.max(axis=axis, keepdims=True))
+    size /= top
+    return (top * xp.sqrt((size * size).sum(axis=axis, keepdims=True))).squeeze(axis)
+
+
+def unit_scale(size: float, name: str) -> float:
+    """The power of two that brings `size` near 1. Refuses the trace of a NaN or an inf."""
+    if not math.isfinite(size):
+        raise ValueError(f"{name} must be finite, but holds NaN or inf, or overflows its dtype")
+    return 2.0 ** -max(math.frexp(size)[1], -1000)
+
+
+def finite_scale(X: Array, name: str) -> float:
+    """`unit_scale` of the largest entry of X. Waits for the device."""
+    scale = unit_scale(float(largest(X)) if X.size else 0.0, name)
+    return min(scale, 2.0 ** (np.finfo(X.dtype).maxexp - 2))
+
+
+def spans(count: int, step: int) -> Iterator[slice]:
+    step = max(step, 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -1,0 +1,163 @@
+"""Dense algebra on the host.
+
+Hot loops stay on NumPy's BLAS: SciPy's wheel carries a second one, whose idle threads spin.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from gpurandla.backends.arrays import adjoint, as_real, double, spans
+from gpurandla.backends.cpu.threads import kernel, scaled_square, split
+from gpurandla.backends.protocol import Array
+
+_SINGLE_PRECISION_RUN = 1 << 15  # rows that one float32 product may sum over
+_SUBSTITUTION_BLOCK = 64
+
+
+def matmul(A: Array, X: Array) -> Array:
+    if A.ndim == 2 and X.shape[-1] < A.shape[0]:
+        return (X.T @ A.T).T  # OpenBLAS is faster with the long side of the output contiguous
+    return A @ X
+
+
+def inner(X: Array, Y: Array) -> Array:
+    if X.dtype == np.float64:
+        return adjoint(X) @ Y
+    parts = spans(X.shape[-2], _SINGLE_PRECISION_RUN)
+    return sum(double(adjoint(X[..., rows, :]) @ Y[..., rows, :]) for rows in parts)
+
+
+@kernel
+def _inverse_cholesky_stack(G: Array, out: Array) -> None:
+    """Eliminate in G, and repeat each row operation on `out`, which ends as L^-1."""
+    n = G.shape[1]
+    for member in range(len(G)):
+        M, X = G[member], out[member]
+        for j in range(n):
+            pivot = M[j, j].real
+            scale = 1 / np.sqrt(pivot) if pivot > 0 else np.nan
+            X[j, j] = 1
+            for c in range(n):
+                M[j, c] *= scale
+                X[j, c] *= scale
+            for i in range(j + 1, n):
+                factor = np.conj(M[j, i])
+                for c in range(np.uint64(i), np.uint64(n)):
+                    M[i, c] -= factor * M[j, c]
+                for c in range(j + 1):
+                    X[i, c] -= factor * X[j, c]
+
+
+def _invert_upper(R: Array) -> Array:
+    if len(R) <= _SUBSTITUTION_BLOCK:
+        return np.linalg.inv(R)
+    half = len(R) // 2
+    X = np.zeros_like(R)
+    X[:half, :half], X[half:, half:] = _invert_upper(R[:half, :half]), _invert_upper(R[half:, half:])
+    X[:half, half:] = -(X[:half, :half] @ R[:half, half:]) @ X[half:, half:]
+    return X
+
+
+def inverse_cholesky(G: Array) -> Array:
+    if G.ndim > 2:  # LAPACK would give up on the whole stack for one member
+        out = np.zeros(G.shape, G.dtype)
+        _inverse_cholesky_stack(G.copy(), out)
+        return adjoint(out)
+    try:
+        return _invert_upper(adjoint(np.linalg.cholesky(G)))
+    except np.linalg.LinAlgError:
+        return np.full_like(G, np.nan)
+
+
+def eigh(G: Array) -> tuple[Array, Array]:
+    return np.linalg.eigh(G)
+
+
+def eigvalsh(G: Array) -> Array:
+    return np.linalg.eigvalsh(G)
+
+
+def svd(A: Array) -> tuple[Array, Array, Array]:
+    try:
+        return np.linalg.svd(A, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices that QR steps solve
+        return scipy.linalg.svd(A, full_matrices=False, lapack_driver="gesvd")
+
+
+def solve(G: Array, B: Array) -> Array:
+    return np.linalg.solve(G, B)
+
+
+def solve_triangular(R: Array, B: Array, lower: bool = False) -> Array:
+    if lower:
+        return solve_triangular(np.ascontiguousarray(R[::-1, ::-1]), B[::-1])[::-1].copy()
+    if len(R) <= _SUBSTITUTION_BLOCK:
+        return np.linalg.solve(np.triu(R), B)  # nothing to pivot: this is back substitution
+    half = len(R) // 2
+    tail = solve_triangular(R[half:, half:], B[half:])
+    head = solve_triangular(R[:half, :half], B[:half] - R[:half, half:] @ tail)
+    return np.concatenate([head, tail])
+
+
+@kernel
+def _row_squares(A: Array, scale: float, out: Array) -> None:
+    for i in range(A.shape[0]):
+        total = 0.0
+        for j in range(A.shape[1]):
+            total += scaled_square(A[i, j], scale)
+        out[i] = total
+
+
+@kernel
+def _column_squares(A: Array, scale: float, out: Array) -> None:
+    rows = A.shape[0]
+    for i in range(0, rows - 3, 4):  # four rows a visit to `out`, which may not fit the cache
+        for j in range(A.shape[1]):
+            upper = scaled_square(A[i, j], scale) + scaled_square(A[i + 1, j], scale)
+            out[j] += upper + scaled_square(A[i + 2, j], scale) + scaled_square(A[i + 3, j], scale)
+    for i in range(rows - rows % 4, rows):
+        for j in range(A.shape[1]):
+            out[j] += scaled_square(A[i, j], scale)
+
+
+def squared_norms(A: Array, axis: int, scale: float) -> Array:
+    if not A.flags.c_contiguous:
+        A, axis = np.ascontiguousarray(A.T), 1 - axis
+    parts = as_real(A)
+    if axis == 1:
+        out = np.empty(len(A))
+        split(lambda i, j: _row_squares(parts[i:j], scale, out[i:j]), len(A), parts.size)
+        return out
+
+    def column_squares(first: int, last: int) -> Array:
+        partial = np.zeros(parts.shape[1])
+        _column_squares(parts[first:last], scale, partial)
+        return partial
+
+    total: Array = sum(split(column_squares, len(A), parts.size))
+    return total[::2] + total[1::2] if A.dtype.kind == "c" else total
+
+
+@kernel
+def _gather_rows(A: Array, rows: Array, weights: Array, out: Array) -> None:
+    for i in range(len(rows)):
+        source, weight = A[rows[i]], weights[i]
+        for j in range(A.shape[1]):
+            out[i, j] = weight * source[j]
+
+
+@kernel
+def _gather_columns(A: Array, columns: Array, weights: Array, out: Array) -> None:
+    for i in range(A.shape[0]):
+        for j in range(len(columns)):
+            out[i, j] = weights[j] * A[i, columns[j]]
+
+
+def gather(A: Array, rows: Array, weights: Array) -> Array:
+    if A.flags.c_contiguous:
+        out = np.empty((len(rows), A.shape[1]), A.dtype)
+        split(lambda i, j: _gather_rows(A, rows[i:j], weights[i:j], out[i:j]), len(out), out.size)
+        return out
+    out = np.empty((A.shape[1], len(rows)), A.dtype)
+    split(lambda i, j: _gather_columns(A.T[i:j], rows, weights, out[i:j]), len(out), 8 * out.size)
+    return out.T

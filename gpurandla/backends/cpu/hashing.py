@@ -1,0 +1,153 @@
+"""CountSketch and sparse sign kernels: hash in the loop, read the input once.
+
+Threads own disjoint parts of the output, so the bits do not depend on their number.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from gpurandla.backends.arrays import as_real
+from gpurandla.backends.cpu.random import philox
+from gpurandla.backends.cpu.simd import lanes, load, load_first, prefetch, store, store_first
+from gpurandla.backends.cpu.threads import kernel, split
+from gpurandla.backends.protocol import Array, Hashing, SparseMatrix
+
+_BATCH = 1024  # rows hashed at a time
+_LOOKAHEAD_BYTES = 4096
+
+
+@register_jitable(forceinline=True)
+def _signed_bucket(word: int, low: int, high: int) -> int:
+    """Twice the bucket in [low, high), plus one if the entry is negative."""
+    return 2 * (low + ((word >> 1) * (high - low) >> 31)) + (word & 1)
+
+
+@kernel
+def _hash_batch(key: Any, start: int, d: int, nnz: int, codes: Array) -> None:
+    """codes[t * _BATCH + i] for stripe t of row start + i."""
+    for group in range((nnz + 3) // 4):
+        words = codes[4 * group * _BATCH :]
+        for i in range(_BATCH):
+            a, b, c, e = philox(key, start + i, group)
+            words[i], words[_BATCH + i], words[2 * _BATCH + i], words[3 * _BATCH + i] = a, b, c, e
+    for t in range(nnz):
+        low, high, words = t * d // nnz, (t + 1) * d // nnz, codes[t * _BATCH :]
+        for i in range(_BATCH):
+            words[i] = _signed_bucket(words[i], low, high)
+
+
+@kernel
+def _owned(codes: Array, rows: int, nnz: int, low: int, high: int, jobs: Array) -> int:
+    """List the (row, code) pairs of a batch whose buckets lie in [low, high), without branches."""
+    count = 0
+    for i in range(rows):
+        for t in range(nnz):
+            code = codes[t * _BATCH + i]
+            jobs[count, 0], jobs[count, 1] = i, code
+            count += (code >= 2 * low) & (code < 2 * high)
+    return count
+
+
+@kernel
+def _add_rows(
+    A: Array, key: Any, start: int, nnz: int, low: int, high: int, out: Array, scratch: Any
+) -> None:
+    codes, jobs = scratch
+    width, step = A.shape[1], lanes(A)
+    whole, size = width - width % step, nnz**-0.5
+    ahead = nnz * (1 + _LOOKAHEAD_BYTES // (width * A.itemsize))
+    for first in range(0, len(A), _BATCH):
+        _hash_batch(key, start + first, len(out), nnz, codes)
+        count = _owned(codes, min(_BATCH, len(A) - first), nnz, low, high, jobs)
+        for job in range(count):
+            code = jobs[job, 1]
+            source, target = (first + jobs[job, 0]) * width, (code >> 1) * width
+            upcoming = (first + jobs[min(job + ahead, count - 1), 0]) * width
+            weight = size * (1 - 2 * (code & 1))
+            for j in range(0, whole, step):
+                prefetch(A, upcoming + j)
+                store(out, target + j, load(out, target + j) + weight * load(A, source + j))
+            prefetch(A, upcoming + width - 1)
+            left = width - whole
+            term = weight * load_first(A, source + whole, left)
+            store_first(out, target + whole, left, load_first(out, target + whole, left) + term)
+
+
+@kernel
+def _add_within_rows(At: Array, key: Any, start: int, nnz: int, out: Array, scratch: Any) -> None:
+    """The same for a transposed input and output."""
+    codes, size = scratch[0], nnz**-0.5
+    for first in range(0, At.shape[1], _BATCH):
+        _hash_batch(key, start + first, out.shape[1], nnz, codes)
+        for j in range(len(At)):
+            source, target = At[j, first : first + _BATCH], out[j]
+            for t in range(nnz):
+                stripe = codes[t * _BATCH :]
+                for i in range(len(source)):
+                    code = stripe[i]
+                    target[np.uint64(code >> 1)] += size * (1 - 2 * (code & 1)) * source[i]
+
+
+@kernel
+def _add_csr(
+    A: Any, key: Any, start: int, nnz: int, low: int, high: int, out: Array, scratch: Any
+) -> None:
+    (indptr, indices, data), (codes, jobs) = A, scratch
+    rows, size = len(indptr) - 1, nnz**-0.5
+    for first in range(0, rows, _BATCH):
+        _hash_batch(key, start + first, len(out), nnz, codes)
+        for job in range(_owned(codes, min(_BATCH, rows - first), nnz, low, high, jobs)):
+            i, code = first + jobs[job, 0], jobs[job, 1]
+            target, weight = out[code >> 1], size * (1 - 2 * (code & 1))
+            for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                target[np.uint64(indices[p])] += weight * data[p]
+
+
+@kernel
+def _add_csc(A: Any, key: Any, start: int, nnz: int, out: Array) -> None:
+    indptr, indices, data = A
+    d, size = out.shape[1], nnz**-0.5
+    edges = np.arange(nnz + 1) * d // nnz
+    for j in range(len(indptr) - 1):
+        for p in range(indptr[j], indptr[j + 1]):
+            for group in range((nnz + 3) // 4):
+                words = philox(key, start + indices[p], group)
+                for t in range(4 * group, min(4 * group + 4, nnz)):
+                    code = _signed_bucket(words[t & 3], edges[t], edges[t + 1])
+                    out[j, code >> 1] += size * (1 - 2 * (code & 1)) * data[p]
+
+
+def _scratch(nnz: int) -> tuple[Array, Array]:
+    return np.empty((nnz + 3) * _BATCH, np.int64), np.empty((nnz * _BATCH + 1, 2), np.int64)
+
+
+def hash_dense(S: Hashing, A: Array, start: int) -> Array:
+    hashed, cost = (np.uint64(S.key.bits), start, S.nnz), A.size * S.nnz
+    if A.flags.c_contiguous and A.shape[1] > 1:
+        out = np.zeros((S.d, A.shape[1]), A.dtype)
+        source, target = as_real(A), as_real(out)
+        split(lambda i, j: _add_rows(source, *hashed, i, j, target, _scratch(S.nnz)), S.d, cost)
+        return out
+    out = np.zeros((A.shape[1], S.d), A.dtype)
+    split(
+        lambda i, j: _add_within_rows(A.T[i:j], *hashed, out[i:j], _scratch(S.nnz)), len(out), cost
+    )
+    return out.T
+
+
+def hash_sparse(S: Hashing, A: SparseMatrix, start: int) -> Array:
+    hashed, cost = (np.uint64(S.key.bits), start, S.nnz), 4 * A.nnz * S.nnz
+    if A.format == "csr":
+        out = np.zeros((S.d, A.shape[1]), A.dtype)
+        arrays = A.indptr, A.indices, A.data
+        split(lambda i, j: _add_csr(arrays, *hashed, i, j, out, _scratch(S.nnz)), S.d, cost)
+        return out
+    out = np.zeros((A.shape[1], S.d), A.dtype)
+    split(
+        lambda i, j: _add_csc((A.indptr[i : j + 1], A.indices, A.data), *hashed, out[i:j]),
+        len(out),
+        cost,
+    )
+    return out.T

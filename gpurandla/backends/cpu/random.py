@@ -1,0 +1,109 @@
+"""Philox tables, computed a batch at a time in loops that vectorize."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, register_jitable
+
+from gpurandla.backends.cpu.threads import kernel, split
+from gpurandla.backends.keys import KEY_STEPS, MULTIPLIERS, WORD, Key
+from gpurandla.backends.protocol import Array, Distribution
+
+_BATCH = 256
+_M0, _M1, _STEP0, _STEP1, _WORD, _HALF = map(np.uint64, (*MULTIPLIERS, *KEY_STEPS, WORD, 32))
+_NORMAL, _SIGN, _UNIFORM = range(3)
+_CODES = {"normal": _NORMAL, "sign": _SIGN, "uniform": _UNIFORM}
+
+# libm calls would keep the loop scalar. These series are exact to rounding on their ranges.
+_ATANH = tuple(2 / (2 * k + 1) for k in reversed(range(10)))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(11)))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+@register_jitable(forceinline=True)
+def philox(key: Any, row: Any, group: Any) -> Any:
+    """Words 4 * group to 4 * group + 3 of one row of the key's table."""
+    a, b, c, d = np.uint64(row) & _WORD, np.uint64(row) >> _HALF, np.uint64(group), np.uint64(0)
+    low, high = key & _WORD, key >> _HALF
+    for _ in range(10):
+        p, q = _M0 * (a & _WORD), _M1 * (c & _WORD)
+        a, b, c, d = (q >> _HALF) ^ b ^ low, q, (p >> _HALF) ^ d ^ high, p
+        low, high = low + _STEP0, high + _STEP1
+    return np.int64(a & _WORD), np.int64(b & _WORD), np.int64(c & _WORD), np.int64(d & _WORD)
+
+
+@intrinsic
+def _reinterpret(typing: Any, value: Any) -> Any:
+    """The bits of a float64 as an int64, or the other way round."""
+    target = types.int64 if value == types.float64 else types.float64
+    return target(value), lambda context, builder, _, args: builder.bitcast(
+        args[0], context.get_value_type(target)
+    )
+
+
+@register_jitable(forceinline=True, fastmath={"contract"})
+def _polynomial(coefficients: Any, x: float) -> float:
+    total = 0.0
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+@kernel
+def _box_muller(values: Array) -> None:
+    """Turn uniforms (u, v), a batch apart, into sqrt(-2 ln u) times (cos, sin)(2 pi v)."""
+    for i in range(_BATCH):
+        bits = _reinterpret(values[i])
+        exponent = (bits - _ROOT_HALF_BITS) >> 52
+        mantissa = _reinterpret(bits - (exponent << 52))
+        z = (mantissa - 1) / (mantissa + 1)
+        log = np.int32(exponent) * math.log(2.0) + z * _polynomial(_ATANH, z * z)
+        radius = math.sqrt(-2 * log)
+        half = math.pi * (values[_BATCH + i] - 0.5)
+        sine, cosine = half * _polynomial(_SINE, half**2), _polynomial(_COSINE, half**2)
+        values[i] = radius * (sine - cosine) * (sine + cosine)
+        values[_BATCH + i] = -2 * radius * sine * cosine
+
+
+@kernel
+def _fill(out: Array, key: Any, start: int, code: int, scale: float, values: Array) -> None:
+    rows, columns = out.shape
+    for first in range(0, rows, _BATCH):
+        for group in range((columns + 3) // 4):
+            for i in range(_BATCH):
+                a, b, c, d = philox(key, start + first + i, group)
+                values[i] = (a + 0.5) * 2.0**-32
+                values[_BATCH + i] = (b + 0.5) * 2.0**-32
+                values[2 * _BATCH + i] = (c + 0.5) * 2.0**-32
+                values[3 * _BATCH + i] = (d + 0.5) * 2.0**-32
+            if code == _NORMAL:
+                _box_muller(values[: 2 * _BATCH])
+                _box_muller(values[2 * _BATCH :])
+            elif code == _SIGN:
+                for i in range(4 * _BATCH):
+                    values[i] = 1.0 if values[i] < 0.5 else -1.0
+            for j in range(min(4, columns - 4 * group)):
+                column = np.uint64(4 * group + j)  # unsigned indices skip the wraparound check
+                for i in range(min(_BATCH, rows - first)):
+                    out[np.uint64(first + i), column] = scale * values[np.uint64(j * _BATCH + i)]
+
+
+def table(
+    key: Key,
+    distribution: Distribution,
+    shape: tuple[int, int],
+    dtype: Any,
+    start: int = 0,
+    scale: float = 1.0,
+) -> Array:
+    out = np.empty(shape, dtype)
+    bits, code = np.uint64(key.bits), _CODES[distribution]
+
+    def fill(first: int, last: int) -> None:
+        _fill(out[first:last], bits, start + first, code, float(scale), np.empty(4 * _BATCH))
+
+    split(fill, shape[0], 8 * out.size)
+    return out

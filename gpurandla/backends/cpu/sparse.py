@@ -1,0 +1,146 @@
+"""SciPy sparse matrices, with threaded products that keep their sums in registers."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from gpurandla.backends.arrays import as_real, real_dtype
+from gpurandla.backends.cpu.simd import lanes, load_first, store_first, zero
+from gpurandla.backends.cpu.threads import kernel, scaled_square, split
+from gpurandla.backends.protocol import Array, SparseMatrix
+
+
+def is_sparse(A: Any) -> bool:
+    return bool(scipy.sparse.issparse(A))
+
+
+def canonical(A: Any, dtype: Any) -> SparseMatrix:
+    if A.format not in ("csr", "csc"):
+        if A.format == "coo":  # widen first: duplicates of a small integer type would wrap
+            A = scipy.sparse.coo_array((A.data.astype(dtype), (A.row, A.col)), shape=A.shape)
+        A = A.tocsr()
+    kind = scipy.sparse.csr_array if A.format == "csr" else scipy.sparse.csc_array
+    arrays = A.data.astype(dtype, copy=False), A.indices, A.indptr
+    shared = kind(tuple(map(np.ascontiguousarray, arrays)), shape=A.shape)
+    if not shared.has_canonical_format:
+        shared = shared.copy()
+        shared.sum_duplicates()
+    return shared
+
+
+def from_dense(A: Array) -> SparseMatrix:
+    return scipy.sparse.csr_array(A)
+
+
+def from_triplets(
+    values: Array, rows: Array, columns: Array, shape: tuple[int, int]
+) -> SparseMatrix:
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+
+
+@kernel
+def _csr_times_vector(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
+    for i in range(len(indptr) - 1):
+        total = 0.0
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            total += data[p] * X[np.uint64(indices[p]), 0]
+        out[i, 0] = total
+
+
+@kernel
+def _csr_times_block(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
+    width, step = X.shape[1], lanes(X)
+    for i in range(len(indptr) - 1):
+        for column in range(0, width, 4 * step):
+            left = width - column
+            a = b = c = d = zero(X)
+            for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                at, value = indices[p] * width + column, data[p]
+                a = a + value * load_first(X, at, left)
+                if left > step:
+                    b = b + value * load_first(X, at + step, left - step)
+                if left > 2 * step:
+                    c = c + value * load_first(X, at + 2 * step, left - 2 * step)
+                    d = d + value * load_first(X, at + 3 * step, left - 3 * step)
+            at = i * width + column
+            store_first(out, at, left, a)
+            store_first(out, at + step, left - step, b)
+            store_first(out, at + 2 * step, left - 2 * step, c)
+            store_first(out, at + 3 * step, left - 3 * step, d)
+
+
+@kernel
+def _csc_times_block(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
+    width, step = X.shape[1], lanes(X)
+    for j in range(len(indptr) - 1):
+        for p in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):
+            if width == 1:
+                out[np.uint64(indices[p]), 0] += data[p] * X[j, 0]
+                continue
+            at, value = indices[p] * width, data[p]
+            for column in range(0, width, step):
+                left = width - column
+                term = value * load_first(X, j * width + column, left)
+                store_first(out, at + column, left, load_first(out, at + column, left) + term)
+
+
+def _split_entries(work: Any, indptr: Array, cost: int) -> list[Any]:
+    """Run work(first, last) over runs of rows that hold about the same number of entries."""
+    total = int(indptr[-1])
+
+    def by_rows(low: int, high: int) -> Any:
+        first, last = np.searchsorted(indptr, np.array([low, high], indptr.dtype))
+        return work(int(first), len(indptr) - 1 if high == total else int(last))
+
+    return split(by_rows, total, cost)
+
+
+def matmul(A: SparseMatrix, X: Array) -> Array:
+    if A.dtype.kind == "c":
+        return A @ X
+    X = np.ascontiguousarray(X)
+    shape, cost = (A.shape[0], X.shape[1]), A.nnz * (2 + X.shape[1] // 2)
+    if A.format == "csr":
+        out = np.empty(shape, X.dtype)
+        product = _csr_times_vector if X.shape[1] == 1 else _csr_times_block
+        _split_entries(
+            lambda i, j: product(A.indptr[i : j + 1], A.indices, A.data, X, out[i:j]),
+            A.indptr,
+            cost,
+        )
+        return out
+
+    def scatter(first: int, last: int) -> Array:
+        partial = np.zeros(shape, X.dtype)
+        _csc_times_block(A.indptr[first : last + 1], A.indices, A.data, X[first:last], partial)
+        return partial
+
+    # Each thread owns a copy of the output, so there are only as many as the entries pay for.
+    out, *others = _split_entries(scatter, A.indptr, min(cost, 100_000 * (A.nnz // shape[0])))
+    for partial in others:
+        out += partial
+    return out
+
+
+@kernel
+def _add_squares(
+    indptr: Array, indices: Array, parts: Array, by_index: bool, scale: float, out: Array
+) -> None:
+    for i in range(len(indptr) - 1):
+        for p in range(indptr[i], indptr[i + 1]):
+            for part in range(parts.shape[1]):
+                out[indices[p] if by_index else i] += scaled_square(parts[p, part], scale)
+
+
+def squared_norms(A: SparseMatrix, axis: int, scale: float) -> Array:
+    out = np.zeros(A.shape[1 - axis])
+    by_index = (axis == 0) == (A.format == "csr")
+    _add_squares(A.indptr, A.indices, as_real(A.data[:, None]), by_index, scale, out)
+    return out
+
+
+def gather(A: SparseMatrix, rows: Array, weights: Array) -> SparseMatrix:
+    picked = A[rows].tocsr()
+    picked.data *= np.repeat(weights, np.diff(picked.indptr)).astype(real_dtype(A.dtype))
+    return picked

@@ -1,0 +1,151 @@
+"""Pruned Hartley and Walsh-Hadamard transforms, and chains of rotations.
+
+A strip is one vector's worth of columns. A short transform of a strip fits the first-level cache.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpurandla.backends.arrays import as_real
+from gpurandla.backends.cpu.simd import LINE_BYTES, lanes, load, load_first, prefetch, store, zero
+from gpurandla.backends.cpu.threads import kernel, split
+from gpurandla.backends.protocol import Array, Chains, PrunedTransform
+
+_STRIPS = 16  # gathered together, so that each visit to a row reads a kilobyte
+
+
+@kernel
+def _walsh_levels(h: Array, length: int) -> None:
+    """Walsh-Hadamard transforms of each run of `length` vectors of h, a power of four."""
+    step = lanes(h)
+    half = step
+    while half < length * step:
+        for block in range(0, h.size, 4 * half):  # two levels for each load and store
+            for at in range(block, block + half, step):
+                a, b = load(h, at), load(h, at + half)
+                c, d = load(h, at + 2 * half), load(h, at + 3 * half)
+                a, b, c, d = a + b, a - b, c + d, c - d
+                store(h, at, a + c)
+                store(h, at + half, b + d)
+                store(h, at + 2 * half, a - c)
+                store(h, at + 3 * half, b - d)
+        half *= 4
+
+
+@kernel
+def _hartley(h: Array, twiddles: Array) -> None:
+    """The Hartley transform of the vectors of h, from bit-reversed order, in place."""
+    step, length = lanes(h), len(h)
+    _walsh_levels(h, 4)  # the two transforms agree up to length 4
+    half = 4
+    while half < length:
+        shift, stride = half * step, length // (2 * half)
+        for block in range(0, h.size, 2 * shift):
+            for at in (block, block + shift // 2):
+                even, odd = load(h, at), load(h, at + shift)
+                store(h, at, even + odd)
+                store(h, at + shift, even - odd)
+            for k in range(1, half // 2):
+                cosine, sine = twiddles[k * stride, 0], twiddles[k * stride, 1]
+                at, mirror = block + k * step, block + shift - k * step
+                x, y = load(h, at + shift), load(h, mirror + shift)
+                x, y = cosine * x + sine * y, sine * x - cosine * y
+                even, other = load(h, at), load(h, mirror)
+                store(h, at, even + x)
+                store(h, at + shift, even - x)
+                store(h, mirror, other + y)
+                store(h, mirror + shift, other - y)
+        half *= 2
+
+
+@kernel
+def _transform_strips(A: Array, first: int, plan: Any, work: Array, sums: Array) -> None:
+    """Add to sums[s] the sampled outputs for strip s of the columns from `first` on."""
+    hartley, sources, signs, picks, weights, twiddles = plan
+    width, step, length = A.shape[1], lanes(A), sources.shape[1]
+    for group in range(len(sources)):
+        for slot in range(length):
+            row, sign = sources[group, slot], signs[group, slot]
+            upcoming = sources[group, min(slot + 4, length - 1)] * width + first
+            for strip in range(len(sums)):
+                column, value = first + strip * step, zero(A)
+                prefetch(A, upcoming + strip * step)
+                if row >= 0:
+                    value = sign * load_first(A, row * width + column, width - column)
+                store(work, (strip * work.shape[1] + slot) * step, value)
+        for strip in range(len(sums)):
+            h, total = work[strip, :length], sums[strip]
+            if hartley:
+                _hartley(h, twiddles)
+            else:
+                _walsh_levels(h, length)
+            for r in range(len(picks)):
+                value = load(total, r * step) + weights[group, r, 0] * load(h, picks[r, 0] * step)
+                store(total, r * step, value + weights[group, r, 1] * load(h, picks[r, 1] * step))
+
+
+@kernel
+def _pack(At: Array, out: Array) -> None:
+    """Interleave a few long rows. `At` has a last axis of real and imaginary parts."""
+    parts = At.shape[2]
+    for first in range(0, At.shape[1], 64):
+        for j in range(len(At)):
+            for part in range(parts):
+                source, target = At[j, first : first + 64], out[first : first + 64]
+                for i in range(len(source)):
+                    target[i, np.uint64(j * parts + part)] = source[i, part]
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.zeros(size + LINE_BYTES, np.uint8)
+    skip = -raw.ctypes.data % LINE_BYTES
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def transform(plan: PrunedTransform, A: Array) -> Array:
+    d, length, dtype = len(plan.picks), plan.sources.shape[1], plan.signs.dtype
+    out = np.empty((d, A.shape[1]), A.dtype)
+    target, step, parts = as_real(out), LINE_BYTES // dtype.itemsize, A.itemsize // dtype.itemsize
+    tables, by_rows = tuple(plan), A.flags.c_contiguous
+
+    def run(low: int, high: int) -> None:
+        # The spare vector keeps the strips from sharing cache sets.
+        work = _aligned_zeros((_STRIPS, length + 1, step), dtype)
+        sums = _aligned_zeros((_STRIPS, d, step), dtype)
+        packed = None if by_rows else _aligned_zeros((len(A), step), dtype)
+        for first in range(low, high, _STRIPS * step):
+            last = min(first + _STRIPS * step, high)
+            strips = sums[: -(-(last - first) // step)]
+            strips[:] = 0
+            if packed is None:
+                _transform_strips(as_real(A), first, tables, work, strips)
+            else:
+                for strip, column in enumerate(range(first, last, step)):
+                    _pack(as_real(A.T[column // parts : (column + step) // parts, :, None]), packed)
+                    _transform_strips(packed, 0, tables, work, strips[strip : strip + 1])
+            target[:, first:last] = strips.swapaxes(0, 1).reshape(d, -1)[:, : last - first]
+
+    split(run, target.shape[1], 2 * A.size, step)
+    return out
+
+
+@kernel
+def _rotate(A: Array, rows: Array, rotations: Array) -> None:
+    for chain in range(len(rows)):
+        for t in range(rows.shape[1] - 1):
+            if rows[chain, t] < 0 or rows[chain, t + 1] < 0:
+                continue
+            upper, lower = A[rows[chain, t]], A[rows[chain, t + 1]]
+            cosine, sine = rotations[chain, t, 0], rotations[chain, t, 1]
+            for j in range(A.shape[1]):
+                x, y = upper[j], lower[j]
+                upper[j], lower[j] = cosine * x + sine * y, cosine * y - sine * x
+
+
+def rotate(chains: Chains, A: Array) -> Array:
+    out = np.array(A, order="C")
+    rows, rotations = chains
+    split(lambda i, j: _rotate(as_real(out), rows[i:j], rotations[i:j]), len(rows), out.size)
+    return out

@@ -1,0 +1,162 @@
+"""What an algorithm may ask of a device. `cpu/` and `cuda/` have one module for each part."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
+
+from gpurandla.backends.keys import Key
+
+Array: TypeAlias = Any  # a NumPy or CuPy array
+SparseMatrix: TypeAlias = Any  # a SciPy or cupyx matrix; CSR or CSC without duplicates
+Distribution: TypeAlias = Literal["normal", "sign", "uniform"]
+
+
+class Hashing(NamedTuple):
+    """A sparse sign matrix: d rows in `nnz` stripes, one entry of each column in each stripe.
+
+    Column i takes word t of row i of the key's table for stripe t: its lowest bit is the sign,
+    and the other 31 pick the row.
+    """
+
+    key: Key
+    d: int
+    nnz: int
+
+
+class PrunedTransform(NamedTuple):
+    """Sampled outputs of a long transform, as weighted sums over many short ones.
+
+    Group g transforms the rows `sources[g]` (-1 stands for a zero row) times `signs[g]`, into h.
+    Output r gains `weights[g, r] @ h[picks[r]]`.
+    """
+
+    hartley: bool  # or else Walsh-Hadamard
+    sources: Array  # (groups, length) int64; for Hartley in bit-reversed order
+    signs: Array  # (groups, length)
+    picks: Array  # (d, 2) int64
+    weights: Array  # (groups, d, 2)
+    twiddles: Array  # (length / 2, 2): cosine and sine of 2 pi k / length
+
+
+class Chains(NamedTuple):
+    """Disjoint chains of plane rotations; step t of chain c turns rows[c, t] and rows[c, t + 1]."""
+
+    rows: Array  # (chains, length) int64; -1 stands for a zero row
+    rotations: Array  # (chains, length - 1, 2): cosine and sine
+
+
+class DensePart(Protocol):
+    """Dense algebra. Products and factorizations take stacks of matrices too."""
+
+    def matmul(self, A: Array, X: Array) -> Array:
+        """A @ X for a large A and a narrow X of the same dtype."""
+
+    def inner(self, X: Array, Y: Array) -> Array:
+        """X^H Y in double precision."""
+
+    def inverse_cholesky(self, G: Array) -> Array:
+        """Upper triangular X with X^H G X = I; NaN for each G that is not positive definite."""
+
+    def eigh(self, G: Array) -> tuple[Array, Array]:
+        """Ascending eigenvalues and their vectors. Failure raises LinAlgError."""
+
+    def eigvalsh(self, G: Array) -> Array: ...
+
+    def svd(self, A: Array) -> tuple[Array, Array, Array]:
+        """The thin SVD. Failure raises LinAlgError."""
+
+    def solve(self, G: Array, B: Array) -> Array:
+        """G^-1 B for a G known to be nonsingular."""
+
+    def solve_triangular(self, R: Array, B: Array, lower: bool = False) -> Array: ...
+
+    def squared_norms(self, A: Array, axis: int, scale: float) -> Array:
+        """The sum of |scale * A|^2 along `axis`, in float64, with no temporary of A's size."""
+
+    def gather(self, A: Array, rows: Array, weights: Array) -> Array:
+        """weights[:, None] * A[rows], for float64 weights."""
+
+
+class SparsePart(Protocol):
+    def is_sparse(self, A: Any) -> bool: ...
+
+    def canonical(self, A: Any, dtype: Any) -> SparseMatrix:
+        """A as CSR or CSC without duplicates, sharing its arrays if possible; A is untouched."""
+
+    def from_dense(self, A: Array) -> SparseMatrix: ...
+
+    def from_triplets(
+        self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]
+    ) -> SparseMatrix:
+        """A CSR matrix in which repeated positions add up."""
+
+    def matmul(self, A: SparseMatrix, X: Array) -> Array: ...
+
+    def squared_norms(self, A: SparseMatrix, axis: int, scale: float) -> Array: ...
+
+    def gather(self, A: SparseMatrix, rows: Array, weights: Array) -> SparseMatrix: ...
+
+
+class RandomPart(Protocol):
+    def table(
+        self,
+        key: Key,
+        distribution: Distribution,
+        shape: tuple[int, int],
+        dtype: Any,
+        start: int = 0,
+        scale: float = 1.0,
+    ) -> Array:
+        """Rows `start` onwards of the key's table, real and in C order, times `scale`."""
+
+
+class SketchPart(Protocol):
+    """Fast embeddings of contiguous matrices. `start` is the global index of A's first row."""
+
+    def hash_dense(self, S: Hashing, A: Array, start: int) -> Array: ...
+
+    def hash_sparse(self, S: Hashing, A: SparseMatrix, start: int) -> Array: ...
+
+    def transform(self, plan: PrunedTransform, A: Array) -> Array: ...
+
+    def rotate(self, chains: Chains, A: Array) -> Array:
+        """A rotated copy of A."""
+
+
+class DevicePart(Protocol):
+    tile_bytes: int  # the size of a temporary that is worth a call and cheap to hold
+
+    def activate(self, index: int) -> AbstractContextManager[Any]: ...
+
+    def to_device(self, A: Any) -> Any:
+        """A host array or SciPy matrix, on the current device."""
+
+    def to_host(self, A: Any) -> Any: ...
+
+    def from_interface(self, A: Any) -> Array:
+        """A view of an object that exports this kind of device's array interface."""
+
+    def map_pieces(self, work: Callable[[Any], Any], pieces: Sequence[Any]) -> list[Any]:
+        """Run independent jobs: side by side on a CPU, in turn on a GPU."""
+
+
+@dataclass(frozen=True, eq=False)
+class Backend:
+    name: str  # "cpu" or "cuda:N"
+    index: int
+    xp: Any  # the array namespace, for elementwise work, indexing and small products
+    device: DevicePart
+    dense: DensePart
+    sparse: SparsePart
+    random: RandomPart
+    sketch: SketchPart
+
+    def activate(self) -> AbstractContextManager[Any]:
+        return self.device.activate(self.index)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from gpurandla.backends import get_backend
+
+        # Modules do not pickle, and a worker process has a current GPU of its own.
+        return get_backend, (self.name.partition(":")[0],)

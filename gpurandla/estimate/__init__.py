@@ -1,0 +1,1 @@
+"""Estimates of numbers and products, one method a file."""

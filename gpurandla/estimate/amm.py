@@ -1,0 +1,127 @@
+"""Approximate matrix multiplication."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpurandla import checks
+from gpurandla.backends import Array
+from gpurandla.backends.arrays import nonzero_or_one, norm
+from gpurandla.backends.keys import Key, Rng, as_key
+from gpurandla.backends.sampling import Sampler
+from gpurandla.operators import Operator, as_operator, public
+from gpurandla.results.estimates import FactoredProduct
+from gpurandla.sketches import SKETCHES, Gaussian
+from gpurandla.tracing import phase
+
+_RULES = ("importance", "length_squared", "uniform")
+
+
+@public
+def amm(
+    A: Any,
+    B: Any,
+    n_samples: int | None = None,
+    *,
+    eps: float | None = None,
+    delta: float = 0.1,
+    method: str | None = None,
+    rng: Rng = None,
+) -> FactoredProduct:
+    """An unbiased approximation of A @ B, as two factors with a short inner dimension.
+
+    Parameters
+    ----------
+    A : matrix, (m, n)
+    B : matrix, (n, p)
+    n_samples : int
+        The inner dimension t of the result. Give this or `eps`.
+    eps, delta : float
+        Choose t so that the error is at most eps |A|_F |B|_F with probability 1 - delta.
+    method : str
+        "importance" (the default) draws index i in proportion to |A[:, i]| |B[i]|, which is
+        optimal; "length_squared" in proportion to |A[:, i]|^2; "uniform" evenly. The name of a
+        sketch S gives (A S^T)(S B), and takes matrix-free operators too. With no method named,
+        t >= n gives the exact product.
+
+    Returns
+    -------
+    FactoredProduct
+        `.left`, `.right` (sparse samples of sparse input), `.toarray()` and `.error_bound`.
+
+    Notes
+    -----
+    Sampling reads each matrix once for its norms, and then only the samples. Its mean squared
+    error is (sum_i |A[:, i]|^2 |B[i]|^2 / p_i - |AB|_F^2) / t; `.error_bound` is the root of
+    that without the last term, which cannot be known. For a sketch it is |A|_F |B|_F sqrt(2/t).
+
+    Examples
+    --------
+    >>> A = np.ones((3, 10_000))
+    >>> gr.amm(A, A.T, 50, rng=0).toarray()[0].round()
+    array([10000., 10000., 10000.])
+    """
+    A, key = as_operator(A), as_key(rng, "amm")
+    B = as_operator(B, "B", like=A)
+    if A.shape[1] != B.shape[0]:
+        raise ValueError(f"B must have {A.shape[1]} rows to match A, got shape {B.shape}")
+    checks.choice("method", method, (None, *_RULES, *SKETCHES))
+    checks.exactly_one(n_samples=n_samples, eps=eps)
+    checks.fraction("delta", delta)
+    if eps is None:
+        checks.integer("n_samples", n_samples)
+    else:
+        checks.number("eps", eps)
+
+    def count(variance: float) -> int:
+        """t from the variance of one sample relative to |A|_F^2 |B|_F^2, by Markov's inequality."""
+        return int(n_samples or max(1, math.ceil(variance / ((eps or 0) ** 2 * delta) - 1e-9)))
+
+    if method in SKETCHES:
+        left, right, bound = _sketched(A, B, SKETCHES[method](count(2), A.shape[1], rng=key), key)
+    else:
+        left, right, bound = _sampled(A, B, method, count, key)
+    return FactoredProduct(
+        left=left,
+        right=right,
+        error_bound=bound,
+        n_samples=left.shape[1],
+        n_passes=max(A.passes.count, B.passes.count),
+        seed=key.seed,
+    )
+
+
+def _sampled(
+    A: Operator, B: Operator, rule: str | None, count: Any, key: Key
+) -> tuple[Any, Any, float]:
+    xp, n = A.backend.xp, A.shape[1]
+    with phase("norms"):
+        a, b = A.norms(axis=0), B.norms(axis=1)
+        size_a, size_b = norm(a), norm(b)
+        a, b = a / nonzero_or_one(size_a), b / nonzero_or_one(size_b)
+    sampler = Sampler({"uniform": xp.ones(n), "length_squared": a * a}.get(rule or "", a * b))
+    variance = float(((a * b) ** 2 / nonzero_or_one(sampler.probabilities)).sum())
+    t = count(max(variance, 1.0))
+    with phase("sample"):
+        if rule is None and t >= n:
+            return A.columns(xp.arange(n)), B.rows(xp.arange(n)), 0.0
+        indices, weights = sampler.draw_weighted(key, t)
+        bound = math.sqrt(variance / t) * float(size_a) * float(size_b)
+        return A.columns(indices, weights), B.rows(indices, weights), bound
+
+
+def _sketched(A: Operator, B: Operator, S: Any, key: Key) -> tuple[Array, Array, float]:
+    sizes = [_frobenius_norm(X, key) for X in (A, B)]
+    with phase("sketch"):
+        left = A.stack_blocks(lambda block, _: S._apply(block.T).T)
+        return left, S._apply(B), math.sqrt(2 / S.shape[0]) * sizes[0] * sizes[1]
+
+
+def _frobenius_norm(A: Operator, key: Key) -> float:
+    if A.has_entries:
+        return A.frobenius_norm()
+    size = float(norm(Gaussian(64, A.shape[1], rng=key.child("norm"))._apply(A.T)))
+    if not np.isfinite(size):
+        raise ValueError(f"{A.name} must be finite, but its products hold NaN or inf")
+    return size

@@ -1,0 +1,90 @@
+"""Hutchinson's trace estimator, and Hutch++, which first removes a low-rank part."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurandla.backends import Array, to_host
+from gpurandla.backends.arrays import (
+    cast,
+    conj,
+    double_dtype,
+    finite_scale,
+    norm,
+    real_dtype,
+    spans,
+    unit_scale,
+)
+from gpurandla.backends.keys import Key
+from gpurandla.estimate.sequential import Reading, mean_of
+from gpurandla.linalg.orthonormalize import orthonormalize
+from gpurandla.operators import Operator
+
+PROBES = ("sign", "gaussian", "sphere")
+_BLOCK = 128  # probes applied at once: enough for full speed, and memory stays O(n)
+
+
+def draw_probes(A: Operator, kind: str, key: Key, span: slice) -> Array:
+    """Probes number `span` of a sequence with E[z z^T] = I, as columns."""
+    n, backend = A.shape[1], A.backend
+    Z = backend.random.table(
+        key.child("probes", span.start),
+        "sign" if kind == "sign" else "normal",
+        (n, span.stop - span.start),
+        real_dtype(A.dtype),
+    )
+    return Z * cast(n**0.5 / norm(Z, 0), Z.dtype) if kind == "sphere" else Z
+
+
+def probe_blocks(first: int, last: int, width: int = _BLOCK) -> Iterator[slice]:
+    return (slice(first + s.start, first + s.stop) for s in spans(last - first, width))
+
+
+def quadratic_forms(A: Operator, Z: Array) -> NDArray[Any]:
+    """z^H A z for each column, summed in double precision, on the host."""
+    forms = to_host((conj(Z) * A.matmat(Z)).sum(axis=0, dtype=double_dtype(A.dtype)))
+    unit_scale(float(abs(forms).max()), A.name)
+    return np.asarray(forms)
+
+
+class Hutchinson:
+    def __init__(self, A: Operator, probes: str, key: Key) -> None:
+        self.A, self.probes, self.key = A, probes, key
+        self.samples: NDArray[Any] = np.empty(0)
+
+    def spend(self, budget: int) -> Reading:
+        for span in probe_blocks(len(self.samples), budget):
+            forms = quadratic_forms(self.A, draw_probes(self.A, self.probes, self.key, span))
+            self.samples = np.concatenate([self.samples, forms])
+        return mean_of(self.samples, budget)
+
+
+class HutchPlusPlus:
+    """tr(Q^H A Q) for Q = orth(A S), plus Hutchinson on the rest (Meyer, Musco, Musco, Woodruff).
+
+    A later round grows Q and draws new probes for the smaller remainder.
+    """
+
+    def __init__(self, A: Operator, probes: str, key: Key) -> None:
+        self.A, self.probes, self.key = A, probes, key
+        self.Q: Array = None
+        self.captured: complex = 0.0
+        self.used = 0
+
+    def spend(self, budget: int) -> Reading:
+        A, dense, xp = self.A, self.A.backend.dense, self.A.backend.xp
+        room = A.shape[0] - (0 if self.Q is None else self.Q.shape[1])
+        width = min((budget - self.used) // 3, room)
+        if width:
+            Y = A.matmat(draw_probes(A, self.probes, self.key, slice(self.used, self.used + width)))
+            block = orthonormalize(finite_scale(Y, A.name) * Y, against=self.Q)
+            self.captured += quadratic_forms(A, block).sum()
+            self.Q = block if self.Q is None else xp.concatenate([self.Q, block], axis=1)
+        samples = []
+        for span in probe_blocks(self.used + 2 * width, budget):
+            Z = cast(draw_probes(A, self.probes, self.key, span), A.dtype)
+            samples.append(quadratic_forms(A, Z - self.Q @ cast(dense.inner(self.Q, Z), A.dtype)))
+        self.used = budget
+        return mean_of(np.concatenate(samples), budget, self.captured)

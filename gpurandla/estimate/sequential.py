@@ -1,0 +1,90 @@
+"""Runs an estimator for a budget of products, or until its error bar is short enough."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurandla import checks
+from gpurandla.backends.keys import Key
+from gpurandla.errors import warn_unconverged
+from gpurandla.results.estimates import Estimate, student
+
+DEFAULT_MATVECS = 100
+_FIRST_ROUND = 32
+
+
+class Reading(NamedTuple):
+    value: Any
+    stderr: Any
+    degrees_of_freedom: int
+    n_matvecs: int
+    bias: float = 0.0
+
+
+class Estimator(Protocol):
+    def spend(self, budget: int) -> Reading:
+        """Bring the products used up to at most `budget`, keeping those already made."""
+
+
+def mean_of(samples: NDArray[Any], n_matvecs: int, offset: complex = 0.0) -> Reading:
+    """The reading of independent samples, which are on the host."""
+    count, mean = len(samples), samples.mean()
+    if count == 1:
+        return Reading(offset + mean, math.inf, 0, n_matvecs)
+    spread = math.hypot(*np.abs(samples - mean))
+    return Reading(offset + mean, spread / math.sqrt(count * (count - 1)), count - 1, n_matvecs)
+
+
+def _size(x: Any) -> float:
+    return float(abs(x).max()) if getattr(x, "ndim", 0) else abs(x)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`n_matvecs` is the number of products to use, or with `rtol` the most that may be used."""
+
+    n_matvecs: int | None
+    rtol: float | None
+
+    def checked(self, least: int = 1) -> "Budget":
+        if self.n_matvecs is not None:
+            checks.integer("n_matvecs", self.n_matvecs, least)
+        if self.rtol is not None:
+            checks.fraction("rtol", self.rtol)
+        return self
+
+    def limit(self, default: int = DEFAULT_MATVECS) -> int:
+        return int(self.n_matvecs or (default if self.rtol is None else 100 * default))
+
+    def run(
+        self, estimator: Estimator, key: Key, default: int = DEFAULT_MATVECS, unit: int = 1
+    ) -> Estimate:
+        """With `rtol`, double the products until the 95% interval is within it."""
+        limit = self.limit(default)
+        spent = limit if self.rtol is None else min(limit, _FIRST_ROUND * unit)
+        while True:
+            value, stderr, freedom, used, bias = estimator.spend(spent)
+            half = student(0.95, freedom) * _size(stderr) + bias
+            converged = self.rtol is None or half <= self.rtol * _size(value)
+            if converged or spent == limit:
+                break
+            spent = min(2 * spent, limit)
+        if not converged:
+            warn_unconverged(
+                f"after {used} products the estimate is only known to within {half:.3g}, which "
+                f"misses rtol={self.rtol:g}; raise `n_matvecs` or `rtol`"
+            )
+        if not getattr(value, "ndim", 0):
+            value, stderr = np.asarray(value).item(), float(stderr)
+        return Estimate(
+            value=value,
+            stderr=stderr,
+            n_matvecs=used,
+            converged=bool(converged),
+            degrees_of_freedom=freedom,
+            bias=bias,
+            seed=key.seed,
+        )

@@ -1,0 +1,126 @@
+"""Finds a subspace that captures a matrix, to a given rank or to a given tolerance."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpurandla import checks
+from gpurandla.backends.arrays import adjoint, epsilon, norm
+from gpurandla.backends.keys import Key
+from gpurandla.errors import warn_unconverged
+from gpurandla.linalg.krylov import METHODS, iterate
+from gpurandla.linalg.orthonormalize import orthonormalize
+from gpurandla.linalg.probes import sketch_with_probes
+from gpurandla.linalg.spectral import smallest_rank
+from gpurandla.linalg.subspace import Subspace
+from gpurandla.operators import Operator
+from gpurandla.sketches import SKETCHES, Sketch
+
+_FIRST_BLOCK = 32
+_ROUNDING_FLOOR = 20  # in units of eps: below this a remainder is rounding error
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the caller asked of a low-rank method. None means that the choice is ours."""
+
+    rank: int | None = None
+    tol: float | None = None
+    accuracy: float = 1e-2
+    n_iter: int | None = None
+    oversample: int = 10
+    method: str | None = None
+    sketch: str | None = None
+
+    def checked(self, shape: tuple[int, ...]) -> "Goal":
+        checks.rank_or_tol(self.rank, self.tol, shape)
+        checks.fraction("accuracy", self.accuracy)
+        checks.integer("oversample", self.oversample, 0)
+        if self.n_iter is not None:
+            checks.integer("n_iter", self.n_iter, 0)
+        checks.choice("method", self.method, (None, *METHODS))
+        checks.choice("sketch", self.sketch, (None, *SKETCHES))
+        return self
+
+    @property
+    def leaves_method_open(self) -> bool:
+        return self.method is None and self.sketch is None and self.n_iter is None
+
+    def width(self, rank: int, shape: tuple[int, ...]) -> int:
+        return int(min(rank + self.oversample, *shape))
+
+    def draw_sketch(self, d: int, n: int, key: Key) -> Sketch:
+        return SKETCHES[self.sketch or "gaussian"](d, n, rng=key)
+
+    def verdict(self, value_error: Any, error: Any, dtype: Any) -> Any:
+        """Whether each matrix met the goal; warns if one did not. A fixed `n_iter` sets none."""
+        accurate = (np.asarray(value_error) <= self.accuracy) | (self.n_iter is not None)
+        if not accurate.all():
+            warn_unconverged(
+                f"values may still be off by {np.max(value_error):.1e}, above "
+                f"accuracy={self.accuracy:g}; raise `oversample` or `accuracy`, or fix `n_iter`"
+            )
+        if self.tol is not None and self.tol < _ROUNDING_FLOOR * epsilon(dtype) and error > self.tol:
+            warn_unconverged(
+                f"tol={self.tol:g} is below what {dtype} can reach (error {float(error):.1e}); "
+                "raise `tol` or use double precision"
+            )
+            return False
+        return accurate if accurate.ndim else bool(accurate)
+
+
+class Found(NamedTuple):
+    space: Subspace
+    rank: int
+    value_error: Any  # the estimated worst relative error of a Ritz value, for each matrix
+
+
+def find_subspace(A: Operator, goal: Goal, key: Key, kind: type[Subspace] = Subspace) -> Found:
+    """A space whose leading Ritz vectors approximate the leading right singular vectors of A."""
+    if goal.rank is None:
+        return _find_by_tolerance(A, goal, key, kind)
+    rank, width = int(goal.rank), goal.width(goal.rank, A.shape)
+    SA, probes = sketch_with_probes(A, goal.draw_sketch(width, A.shape[0], key), key)
+    space = kind(A, probes, rank)
+    space.extend(orthonormalize(adjoint(SA)))
+    return Found(space, rank, _refine(space, rank, goal))
+
+
+def _refine(space: Subspace, rank: int, goal: Goal) -> Any:
+    width = min(goal.width(rank, space.A.shape), space.dimension)
+    return iterate(space, rank, width, goal.method or "krylov", goal.accuracy, goal.n_iter)
+
+
+def _find_by_tolerance(A: Operator, goal: Goal, key: Key, kind: type[Subspace]) -> Found:
+    """Grow by sketched and once-powered blocks, refine, and keep the fewest vectors that do."""
+    (m, n), eps = A.shape, epsilon(A.dtype)
+    tol, limit = max(goal.tol or 0.0, _ROUNDING_FLOOR * eps), min(m, n)
+    S = goal.draw_sketch(min(_FIRST_BLOCK, limit), m, key)
+    SA, probes = sketch_with_probes(A, S, key, count=32)
+    space = kind(A, probes)
+    # With the norm of A the remainder is known exactly, unless it drowns in cancellation.
+    total = probes.scale * A.frobenius_norm() if A.has_entries and tol**2 > 1e3 * eps else None
+
+    def budget() -> tuple[float, float]:
+        """What V leaves out, and how much may be left out."""
+        captured = float(norm(space.s))
+        if total is not None:
+            return math.sqrt(max(total**2 - captured**2, 0) + 8 * eps * total**2), tol * total
+        estimate = float(probes.remainder(space.V))
+        return probes.remainder_bound(space.V), tol * math.hypot(captured, estimate)
+
+    while True:
+        block = orthonormalize(adjoint(SA), against=space.V)
+        if goal.n_iter != 0:
+            block = orthonormalize(space.gram(block), against=space.V)
+        space.extend(block)
+        remainder, allowed = budget()
+        if remainder <= allowed or space.dimension == limit:
+            break
+        width = min(max(_FIRST_BLOCK, space.dimension // 2), limit - space.dimension)
+        SA = probes.scale * goal.draw_sketch(width, m, key.child("block", space.dimension))._apply(A)
+    space.rank = rank = smallest_rank(space.s, remainder * (space.dimension < limit), allowed)
+    value_error = _refine(space, rank, goal)
+    return Found(space, min(rank, smallest_rank(space.s, *budget())), value_error)

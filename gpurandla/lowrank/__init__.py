@@ -1,0 +1,1 @@
+"""Low-rank approximations, one method a file."""

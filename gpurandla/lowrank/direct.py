@@ -1,0 +1,72 @@
+"""Direct SVDs, for when they cost less than iterating."""
+
+import math
+from typing import Any, NamedTuple
+
+from gpurandla.backends import Array, to_host
+from gpurandla.backends.arrays import (
+    adjoint,
+    cast,
+    epsilon,
+    finite_scale,
+    nonzero_or_one,
+    norm,
+    real_dtype,
+)
+from gpurandla.linalg.ranges import Goal
+from gpurandla.linalg.spectral import fix_signs, gram_svd, smallest_rank, svd_of_product
+from gpurandla.operators import Operator
+from gpurandla.tracing import phase
+
+_SMALL = 64  # a short side up to which LAPACK beats the set-up of an iteration
+
+
+class Factors(NamedTuple):
+    U: Array
+    s: Array
+    Vh: Array
+    error: Array
+    value_error: Any = 0.0
+
+
+def direct_svd(A: Operator, goal: Goal) -> Factors | None:
+    """The exact answer for a tall A, or None if iterating is cheaper."""
+    m, n = A.shape
+    width = 0 if goal.rank is None else goal.width(goal.rank, A.shape)
+    # In multiply-adds. An eigendecomposition of order n takes as long as about 10 n^3.
+    iterating = 6 * m * n * width + 10 * 36 * width**3 + 1e8
+    gram_pays = A.is_dense and goal.rank and m * n * n / 2 + 10 * n**3 < iterating
+    if gram_pays and (m * n * n > 1e6 or not A.in_memory) and (found := _by_gram(A, goal.rank or 0)):
+        return found
+    if A.in_memory and n <= max(2 * width, _SMALL):
+        return _by_lapack(A, goal)
+    return None
+
+
+def _by_gram(A: Operator, rank: int) -> Factors | None:
+    """From A^H A in one pass; None if squaring has cost the values or the error their digits."""
+    with phase("gram_svd"):
+        dense, resolution = A.backend.dense, math.sqrt(epsilon(A.dtype))
+        G = A.sum_blocks(lambda block, _: dense.inner(*[block.toarray()] * 2))
+        if not 1e-20 < float(G.trace().real) < 1e30:  # also hands NaN to a path that reports it
+            return None
+        s, V = gram_svd(G)
+        first, last, tail, total = to_host(
+            A.backend.xp.stack([s[0], s[rank - 1], (s[rank:] ** 2).sum() ** 0.5, norm(s)])
+        )
+        if min(last, 10 * tail) ** 2 < resolution * first**2:
+            return None
+        V = cast(V[:, :rank], A.dtype)
+        U, s, Vh = svd_of_product(A.matmat(V), adjoint(V))
+        return Factors(U, cast(s, real_dtype(A.dtype)), Vh, tail / total)
+
+
+def _by_lapack(A: Operator, goal: Goal) -> Factors:
+    with phase("exact_svd"):
+        B = A.toarray()
+        scale = finite_scale(B, A.name)
+        U, s, Vh = A.backend.dense.svd(B := scale * B)
+        rank = goal.rank or smallest_rank(s, 0.0, (goal.tol or 0.0) * float(norm(s)))
+        U, Vh = fix_signs(U[..., :rank], Vh[..., :rank, :])
+        B -= (U * s[..., None, :rank]) @ Vh
+        return Factors(U, s[..., :rank] / scale, Vh, norm(B, (-2, -1)) / nonzero_or_one(norm(s, -1)))

@@ -1,0 +1,101 @@
+"""The randomized singular value decomposition."""
+
+from typing import Any
+
+from gpurandla.backends.arrays import adjoint, cast, nonzero_or_one, norm, real_dtype, transpose
+from gpurandla.backends.keys import Key, Rng, as_key
+from gpurandla.linalg.ranges import Goal, find_subspace
+from gpurandla.linalg.spectral import fix_signs, svd_of_product
+from gpurandla.lowrank.direct import Factors, direct_svd
+from gpurandla.operators import Operator, as_operator, public
+from gpurandla.results.lowrank import SVDResult
+from gpurandla.tracing import phase
+
+
+@public
+def rsvd(
+    A: Any,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    accuracy: float = 1e-2,
+    n_iter: int | None = None,
+    oversample: int = 10,
+    method: str | None = None,
+    sketch: str | None = None,
+    rng: Rng = None,
+) -> SVDResult:
+    """The leading singular values and vectors of A.
+
+    Parameters
+    ----------
+    A : matrix or operator, (m, n)
+    rank : int
+        How many values to compute. Give this or `tol`.
+    tol : float
+        The relative Frobenius error to reach, with as few values as will do.
+    accuracy : float
+        The relative error allowed in each singular value. Values below a few eps times the
+        largest are rounding noise, here as in LAPACK.
+    n_iter : int
+        Take exactly this many iterations, and do not judge `accuracy`.
+    oversample : int
+        Extra columns in each block.
+    method : {"krylov", "subspace"}
+        Block Krylov (the default) keeps every block; subspace iteration keeps the last one, and
+        needs less memory and more passes.
+    sketch : str
+        The first embedding; "gaussian" by default.
+    rng : None, int or numpy.random.Generator
+
+    Returns
+    -------
+    SVDResult
+        Unpacks as `U, s, Vh`; has `.error`, `.converged`, `.n_passes` and `.seed`.
+
+    Notes
+    -----
+    q iterations take 2q + 2 products with a dense A and two more with a sparse one, in
+    O((m + n) rank) memory. With p extra columns and no iteration, the range found has expected
+    Frobenius error at most sqrt(1 + rank/(p - 1)) times the optimum. Unless `method`, `sketch` or
+    `n_iter` is given, a problem that is cheaper to solve directly is solved directly.
+
+    Examples
+    --------
+    >>> A = np.diag(0.5 ** np.arange(300))
+    >>> U, s, Vh = gr.rsvd(A, 3, rng=0)
+    >>> s.round(3)
+    array([1.  , 0.5 , 0.25])
+    """
+    A, key = as_operator(A), as_key(rng, "rsvd")
+    goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch).checked(A.shape)
+    return svd_result(A, goal, key)
+
+
+def svd_result(A: Operator, goal: Goal, key: Key) -> SVDResult:
+    U, s, Vh, error, value_error = leading_svd(A, goal, key)
+    converged = goal.verdict(value_error, float(error), A.dtype)
+    return SVDResult(
+        U=U, s=s, Vh=Vh, error=float(error), converged=converged, n_passes=A.passes.count, seed=key.seed
+    )
+
+
+def leading_svd(A: Operator, goal: Goal, key: Key) -> Factors:
+    if A.shape[0] < A.shape[1]:  # the basis belongs on the short side
+        flipped = leading_svd(A.T, goal, key)
+        U, Vh = fix_signs(transpose(flipped.Vh), transpose(flipped.U))
+        return flipped._replace(U=U, Vh=Vh)
+    return (goal.leaves_method_open and direct_svd(A, goal)) or _randomized_svd(A, goal, key)
+
+
+def _randomized_svd(A: Operator, goal: Goal, key: Key) -> Factors:
+    space, rank, value_error = find_subspace(A, goal, key)
+    with phase("factor"):
+        U, s, Vh = svd_of_product(space.images(rank), adjoint(space.vectors(rank)))
+    with phase("error"):
+        xp, real = A.backend.xp, real_dtype(A.dtype)
+        error = space.probes.distance(U, cast(s, real)[..., None] * Vh)
+        if space.dimension > rank:  # the Ritz values left out are a sure part of the error
+            error = xp.maximum(error, norm(space.s[..., rank:], -1))
+        error = error / nonzero_or_one(xp.hypot(norm(s, -1), error))
+    return Factors(U, cast(s / space.scale, real), Vh, error, value_error)

@@ -1,0 +1,8 @@
+"""One face for every kind of input."""
+
+from gpurandla.operators.base import Operator
+from gpurandla.operators.entry import public
+from gpurandla.operators.stored import Dense, Sparse
+from gpurandla.operators.wrap import as_array, as_operator
+
+__all__ = ["Dense", "Operator", "Sparse", "as_array", "as_operator", "public"]

@@ -1,0 +1,43 @@
+"""Operators made of other operators."""
+
+import numpy as np
+
+from gpurandla.backends import Array, backend_of
+from gpurandla.operators.base import Operator
+from gpurandla.operators.stored import Sparse
+
+
+class Product(Operator):
+    has_entries = False
+
+    def __init__(self, left: Operator, right: Operator) -> None:
+        shape, dtype = (left.shape[0], right.shape[1]), np.promote_types(left.dtype, right.dtype)
+        super().__init__(shape, dtype, left.backend, left.name)
+        self.left, self.right = left, right
+
+    def _product(self, X: Array) -> Array:
+        return self.left.matmat(self.right.matmat(X))
+
+    def _transposed_product(self, X: Array) -> Array:
+        return self.right.T.matmat(self.left.T.matmat(X))
+
+
+class Difference(Operator):
+    has_entries = False
+
+    def __init__(self, A: Operator, B: Operator) -> None:
+        dtype = np.promote_types(A.dtype, B.dtype)
+        super().__init__(A.shape, dtype, A.backend, f"{A.name} - {B.name}")
+        self.A, self.B = A, B
+
+    def _product(self, X: Array) -> Array:
+        return self.A.matmat(X) - self.B.matmat(X)
+
+    def _transposed_product(self, X: Array) -> Array:
+        return self.A.T.matmat(X) - self.B.T.matmat(X)
+
+
+def diagonal_operator(entries: Array) -> Sparse:
+    backend, n = backend_of(entries), len(entries)
+    indices = backend.xp.arange(n)
+    return Sparse(backend.sparse.from_triplets(entries, indices, indices, (n, n)))

@@ -1,0 +1,59 @@
+"""What happens around every public call."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from gpurandla.backends import Backend
+from gpurandla.operators.foreign import adopt, is_tensor, map_arrays, to_tensor
+from gpurandla.operators.wrap import backend_of_input
+from gpurandla.results import Result
+from gpurandla.tracing import phase
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def _scalar_options(signature: inspect.Signature, args: Any, kwargs: Any) -> dict[str, Any]:
+    bound = signature.bind(*args, **kwargs)
+    bound.apply_defaults()
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in bound.arguments.items()
+        if name != "rng" and isinstance(value, int | float | str | np.integer | np.floating)
+    }
+
+
+def public(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Open an NVTX range, adopt foreign arrays, enter the input's GPU and record the options."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        gpus: list[Backend] = []
+        tensors: list[bool] = []
+
+        def admit(value: Any) -> Any:
+            tensors.append(is_tensor(value))
+            value = adopt(value)
+            if hasattr(value, "shape") and (backend := backend_of_input(value)).name != "cpu":
+                gpus.append(backend)
+            return value
+
+        # Bad values are found by explicit checks, which NumPy's warnings would only precede.
+        with phase(function.__qualname__), np.errstate(all="ignore"):
+            args = map_arrays(admit, args)
+            kwargs = {name: map_arrays(admit, value) for name, value in kwargs.items()}
+            with gpus[0].activate() if gpus else nullcontext():
+                outcome: Any = function(*args, **kwargs)
+                if isinstance(outcome, Result) and not outcome.options:
+                    options = _scalar_options(signature, args, kwargs)
+                    outcome = dataclasses.replace(outcome, options=options)
+                return map_arrays(to_tensor, outcome) if any(tensors) else outcome
+
+    return call

@@ -1,0 +1,30 @@
+"""Graphs as operators."""
+
+import numpy as np
+
+from gpurandla import checks
+from gpurandla.backends.arrays import cast, finite_scale
+from gpurandla.operators.base import Operator
+from gpurandla.operators.stored import Sparse, Stored
+
+
+def as_sparse(A: Operator) -> Sparse:
+    """The stored entries of a square matrix, which are checked to be finite."""
+    checks.square(A.name, A.shape)
+    if not isinstance(A, Stored):
+        raise TypeError(f"{A.name} must be a dense or sparse matrix in memory, got {A!r}")
+    sparse = A if isinstance(A, Sparse) else Sparse(A.backend.sparse.from_dense(A.matrix), A.name)
+    finite_scale(sparse.matrix.data, A.name)
+    return sparse
+
+
+def simple_graph(G: Operator) -> Sparse:
+    """The 0/1 adjacency matrix with an edge wherever G or its transpose has one, and no loops."""
+    pattern = as_sparse(G).matrix
+    pattern = type(pattern)(
+        (cast(pattern.data != 0, np.float64), pattern.indices, pattern.indptr), shape=G.shape
+    )
+    both = Sparse(G.backend.sparse.canonical((pattern + pattern.T).tocsr(), np.float64), G.name)
+    values, rows, columns = both.triplets()
+    values[:] = (values != 0) & (rows != columns)
+    return both

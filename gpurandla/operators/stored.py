@@ -1,0 +1,91 @@
+"""Operators over matrices that are held in memory."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+from gpurandla.backends import Array, backend_of
+from gpurandla.backends.arrays import contiguous, transpose
+from gpurandla.operators.base import Operator
+
+
+class Stored(Operator):
+    def __init__(self, matrix: Any, name: str = "A") -> None:
+        super().__init__(matrix.shape[-2:], matrix.dtype, backend_of(matrix), name)
+        self.matrix = matrix
+
+    @property
+    @abstractmethod
+    def _part(self) -> Any:
+        """The part of the back end that serves this kind of matrix."""
+
+    def read(self) -> Any:
+        """The matrix itself, for a kernel that makes one pass over it."""
+        self.passes.count += 1
+        return self.matrix
+
+    def _product(self, X: Array) -> Array:
+        return self._part.matmul(self.matrix, X)
+
+    def _transposed_product(self, X: Array) -> Array:
+        return self.T._product(X)
+
+    @property
+    def T(self) -> Self:
+        matrix = transpose(self.matrix) if self.is_dense else self.matrix.T
+        twin = type(self)(matrix, self.name)
+        twin.passes = self.passes
+        return twin
+
+    def rows(self, indices: Array, weights: Array = None) -> Any:
+        weights = self.backend.xp.ones(len(indices)) if weights is None else weights
+        return self._part.gather(self.matrix, indices, weights)
+
+    def columns(self, indices: Array, weights: Array = None) -> Any:
+        return self.T.rows(indices, weights).T
+
+    def squared_norms(self, axis: int, scale: float) -> Array:
+        return self._part.squared_norms(self.read(), axis, scale)
+
+
+class Dense(Stored):
+    """A contiguous matrix, or a stack of them along the first axis."""
+
+    is_dense = True
+
+    def __init__(self, matrix: Array, name: str = "A") -> None:
+        super().__init__(contiguous(matrix) if matrix.ndim == 2 else matrix, name)
+
+    @property
+    def _part(self) -> Any:
+        return self.backend.dense
+
+    def toarray(self) -> Array:
+        return self.read()
+
+
+class Sparse(Stored):
+    """A CSR or CSC matrix with sorted indices and no duplicates."""
+
+    @property
+    def _part(self) -> Any:
+        return self.backend.sparse
+
+    def toarray(self) -> Array:
+        return self.read().toarray()
+
+    def triplets(self) -> tuple[Array, Array, Array]:
+        """Values, rows and columns. The values are the matrix's own array."""
+        entries = self.matrix.tocoo(copy=False)
+        return entries.data, entries.row, entries.col
+
+
+def stored(matrix: Any, name: str = "A") -> Stored:
+    """The operator of a matrix that the library made, and that needs no checks."""
+    sparse = backend_of(matrix).sparse
+    if sparse.is_sparse(matrix):
+        return Sparse(sparse.canonical(matrix, matrix.dtype), name)
+    return Dense(matrix, name)
+
+
+def densified(matrix: Any) -> Array:
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix

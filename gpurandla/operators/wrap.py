@@ -1,0 +1,101 @@
+"""Checks an input and wraps it, once, at the door."""
+
+from typing import Any
+
+import numpy as np
+
+from gpurandla.backends import Array, Backend, backend_of, get_backend, on_gpu
+from gpurandla.backends.arrays import cast, finite_scale
+from gpurandla.operators.base import Operator
+from gpurandla.operators.matrix_free import MatrixFree
+from gpurandla.operators.stored import Dense, Sparse
+
+
+def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
+    dtype = np.dtype(dtype).newbyteorder("=")
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype == np.float16:
+        return np.dtype(np.float32)
+    if dtype.char not in "fdFD":
+        raise TypeError(
+            f"{name} must hold booleans, integers, or real or complex floats of at most double "
+            f"precision, got dtype {dtype}"
+        )
+    return dtype
+
+
+def require_device(name: str, found: Backend, expected: Backend) -> None:
+    if found is not expected:
+        raise TypeError(
+            f"{name} is on {found.name} but the other operand is on {expected.name}; move one with "
+            "cupy.asarray(x) or cupyx.scipy.sparse.csr_matrix(x), or back with x.get()"
+        )
+
+
+def _dense(value: Any, name: str) -> Array:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    if not on_gpu(value):
+        try:
+            is_frame = hasattr(value, "to_numpy")
+            value = np.asarray(value)
+            if is_frame and value.dtype == object:  # columns of mixed or nullable types
+                value = value.astype(np.float64)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    return cast(value, working_dtype(value.dtype, name))
+
+
+def as_array(value: Any, name: str, backend: Backend, *, finite: bool = True) -> Array:
+    """A dense operand of any shape, on `backend`. Lists belong to no device, and are moved."""
+    if backend_of(value).sparse.is_sparse(value):
+        value = value.toarray()
+    array = _dense(value, name)
+    if isinstance(value, list | tuple | range | int | float | complex):
+        array = backend.device.to_device(array)
+    require_device(name, backend_of(array), backend)
+    if finite:
+        finite_scale(array, name)
+    return array
+
+
+def check_shape(shape: tuple[int, ...], name: str, stacks: bool = False) -> None:
+    if len(shape) < 2 or (len(shape) > 2 and not stacks):
+        raise ValueError(f"{name} must be a matrix with two dimensions, got shape {tuple(shape)}")
+    if 0 in shape:
+        raise ValueError(f"{name} must not be empty, got shape {tuple(shape)}")
+
+
+def backend_of_input(A: Any) -> Backend:
+    """Where an input lives. A matrix-free operator of the user's own says so by `device`."""
+    if isinstance(A, Operator):
+        return A.backend
+    device = getattr(A, "device", None) if _is_matrix_free(A) else None
+    if device is None:
+        return backend_of(A)
+    return get_backend(f"cuda:{device.id}" if hasattr(device, "id") else str(device))
+
+
+def _is_matrix_free(A: Any) -> bool:
+    return hasattr(A, "shape") and (hasattr(A, "matmat") or hasattr(A, "matvec"))
+
+
+def as_operator(
+    A: Any, name: str = "A", *, like: Operator | None = None, stacks: bool = False
+) -> Operator:
+    """Wrap A. NaN and inf are left to the first pass, which finds them for free."""
+    backend = backend_of_input(A)
+    if like is not None:
+        require_device(name, backend, like.backend)
+    if isinstance(A, Operator):
+        return A.renamed(name)
+    if backend.sparse.is_sparse(A):
+        check_shape(A.shape, name)
+        return Sparse(backend.sparse.canonical(A, working_dtype(A.dtype, name)), name)
+    if _is_matrix_free(A):
+        check_shape(A.shape, name)
+        return MatrixFree(A, working_dtype(getattr(A, "dtype", None), name), backend, name)
+    A = _dense(A, name)
+    check_shape(A.shape, name, stacks)
+    return Dense(A, name)

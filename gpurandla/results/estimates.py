@@ -1,0 +1,92 @@
+"""Results of the estimators."""
+
+import math
+from typing import Any
+
+import scipy.special
+
+from gpurandla import checks
+from gpurandla.backends import Array
+from gpurandla.results.base import Result, result
+
+
+@result
+class Estimate(Result):
+    """A random estimate `value` with its standard error; both are arrays for `diagonal`.
+
+    `bias` bounds what the method's own truncation may add, and widens the interval.
+    """
+
+    value: Any
+    stderr: Any
+    n_matvecs: int
+    converged: bool
+    degrees_of_freedom: int
+    bias: float = 0.0
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """A Student interval. For a complex value, opposite corners of a box around it."""
+        confidence = checks.fraction("confidence", confidence)
+        half = student(confidence, self.degrees_of_freedom) * self.stderr + self.bias
+        if "complex" in str(getattr(self.value, "dtype", type(self.value))):
+            half = half * (1 + 1j)
+        return self.value - half, self.value + half
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __complex__(self) -> complex:
+        return complex(self.value)
+
+
+def student(confidence: float, degrees_of_freedom: int) -> float:
+    return float(scipy.special.stdtrit(max(degrees_of_freedom, 1), (1 + confidence) / 2))
+
+
+@result
+class ErrorEstimate(Result):
+    """`value` estimates |A - approximation| / |A|, like `.error`; `absolute` is its numerator."""
+
+    value: float
+    absolute: float
+    ord: str
+    n_probes: int
+    n_iter: int
+    dimension: int
+
+    def upper_bound(self, failure_probability: float = 1e-6) -> float:
+        """A number that the true error exceeds with at most this probability, whatever the matrix."""
+        delta = checks.fraction("failure_probability", failure_probability)
+        return self.value * self._shortfall(delta)
+
+    def _shortfall(self, delta: float) -> float:
+        if self.n_probes >= self.dimension:
+            return 1.0
+        # The worst case is an error of rank one, whose probes are chi-squared.
+        quantile = 2 * float(scipy.special.gammaincinv(self.n_probes / 2, delta / 2))
+        if self.ord == "fro":
+            return math.sqrt(self.n_probes / quantile)
+        # The top vector's weight in the best start is `quantile` against at most `rest` for all
+        # others, and every product with the error or its adjoint takes a root of that ratio.
+        rest = 2 * float(scipy.special.gammainccinv((self.dimension + self.n_probes) / 2, delta / 2))
+        return float((rest / quantile) ** (1 / (4 * self.n_iter + 2)))
+
+    def __float__(self) -> float:
+        return self.value
+
+
+@result
+class FactoredProduct(Result):
+    """A @ B is about left @ right. `error_bound` bounds the root-mean-square Frobenius error."""
+
+    left: Array
+    right: Array
+    error_bound: float
+    n_samples: int
+    n_passes: int
+
+    _unpacks = ("left", "right")
+
+    def toarray(self) -> Array:
+        product = self.left @ self.right
+        return product.toarray() if hasattr(product, "toarray") else product

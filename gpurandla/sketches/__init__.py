@@ -1,0 +1,31 @@
+"""Random embeddings."""
+
+from gpurandla.sketches.base import Sketch, apply_together
+from gpurandla.sketches.dense import Gaussian, Rademacher, jl_dimension
+from gpurandla.sketches.hashed import CountSketch, SparseSign
+from gpurandla.sketches.transforms import SRFT, SRHT, Givens
+
+SKETCHES: dict[str, type[Sketch]] = {
+    "gaussian": Gaussian,
+    "rademacher": Rademacher,
+    "countsketch": CountSketch,
+    "count_sketch": CountSketch,
+    "sparse_sign": SparseSign,
+    "srft": SRFT,
+    "srht": SRHT,
+    "givens": Givens,
+}
+
+__all__ = [
+    "SKETCHES",
+    "SRFT",
+    "SRHT",
+    "CountSketch",
+    "Gaussian",
+    "Givens",
+    "Rademacher",
+    "Sketch",
+    "SparseSign",
+    "apply_together",
+    "jl_dimension",
+]

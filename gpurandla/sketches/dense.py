@@ -1,0 +1,57 @@
+"""Sketches with independent entries, generated a tile at a time and applied by BLAS."""
+
+import math
+from typing import Any, ClassVar
+
+from gpurandla import checks
+from gpurandla.backends import Array, Backend
+from gpurandla.backends.protocol import Distribution
+from gpurandla.sketches.base import Sketch
+
+
+class _Independent(Sketch):
+    _distribution: ClassVar[Distribution]
+
+    def _columns(self, backend: Backend, span: slice, dtype: Any) -> Array:
+        d = self.shape[0]
+        shape = (span.stop - span.start, d)
+        return backend.random.table(self._key, self._distribution, shape, dtype, span.start, d**-0.5)
+
+
+class Gaussian(_Independent):
+    """A d x n sketch of independent N(0, 1/d) entries. Costs 2d flops for each entry of A.
+
+    Examples
+    --------
+    >>> (gr.Gaussian(20, 500, rng=0) @ np.ones((500, 3))).shape
+    (20, 3)
+    """
+
+    _distribution = "normal"
+
+
+class Rademacher(_Independent):
+    """A d x n sketch of independent entries +-1/sqrt(d). Costs 2d flops for each entry of A.
+
+    Examples
+    --------
+    >>> np.unique(gr.Rademacher(4, 500, rng=0).toarray())
+    array([-0.5,  0.5])
+    """
+
+    _distribution = "sign"
+
+
+def jl_dimension(n_points: int, eps: float) -> int:
+    """The Johnson-Lindenstrauss dimension, 4 ln(n) / (eps^2/2 - eps^3/3) rounded up.
+
+    A Gaussian sketch with this many rows keeps the squared distance of any one pair among
+    `n_points` points within a factor 1 +- eps, except with probability 2 / n_points^2.
+
+    Examples
+    --------
+    >>> gr.jl_dimension(1_000_000, 0.5)
+    664
+    """
+    n_points, eps = checks.integer("n_points", n_points), checks.fraction("eps", eps)
+    return max(1, math.ceil(4 * math.log(n_points) / (eps**2 / 2 - eps**3 / 3)))
