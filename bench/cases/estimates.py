@@ -1,5 +1,6 @@
 """Triangles and approximate products."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from bench.harness import Case, Peer, case, limit
 @case("triangles")
 def triangles() -> Case:
     """The error is the median relative error over 100 seeds."""
+    os.environ["CUPY_PYLOPS"] = "0"  # it would fail on a CuPy that has no cuBLAS
     import pylops
 
     i, j = np.loadtxt(data_file("facebook_combined.txt.gz"), dtype=np.int32).T

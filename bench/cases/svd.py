@@ -1,5 +1,6 @@
 """rsvd. The error is that of the worst singular value, relative to the value."""
 
+import bisect
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +15,8 @@ from gpurandla.backends.cpu import dense
 
 
 def iterated(name: str, run: Callable[[int], Any], error: Any, goal: float, target: float) -> Peer:
-    """The peer with the fewest iterations that reach `goal`, to within a tenth."""
-    q = next((q for q in range(30) if error(run(q)) <= 1.1 * goal), 30)
+    """The peer with the fewest iterations, from 3 to 10, that reach `goal`, to within a tenth."""
+    q = 3 + bisect.bisect_left(range(3, 10), True, key=lambda q: error(run(q)) <= 1.1 * goal)
     return Peer(f"{name}, {q} iterations", lambda: run(q), target, good_enough=goal)
 
 

@@ -8,6 +8,8 @@ from gpurandla.backends.arrays import epsilon
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.subspace import Subspace
 
+_Values = NDArray[np.float64]
+
 METHODS = ("krylov", "subspace")
 MAX_ITERATIONS = 100
 _MAX_BLOCKS = 5  # then a thick restart keeps memory at O((m + n) k)
@@ -23,44 +25,51 @@ class Progress:
 
     def __init__(self, eps: float) -> None:
         self._eps = eps
-        self._previous: NDArray[np.float64] | None = None
-        self._changes: list[NDArray[np.float64]] = []
+        self._previous: _Values | None = None
+        self._changes: list[_Values] = []
 
-    def errors(self, s: NDArray[np.float64], missing: NDArray[np.float64]) -> NDArray[np.float64]:
+    def errors(self, s: _Values, missing: _Values) -> tuple[_Values, _Values]:
+        """A cautious estimate to stop by, and one from each value's own rate to steer by."""
         noise = 8 * self._eps * s[..., :1]  # no method resolves a value more finely than this
         size = np.maximum(s, np.maximum(noise, np.finfo(float).tiny))
-        gap = np.sqrt(s**2 + _PROBE_SAFETY * missing) - s
-        errors = np.maximum(gap - 4 * noise, 0) / size
+        bound = np.maximum(np.sqrt(s**2 + _PROBE_SAFETY * missing) - s - 4 * noise, 0) / size
         if self._previous is not None:
-            change = np.maximum(abs(s - self._previous) - noise, 0) / size
-            self._changes.append(change.max(axis=-1, keepdims=True))
-            if len(self._changes) > 1:
-                rate = np.minimum(self._changes[-1] / np.maximum(self._changes[-2], 1e-300), 0.99)
-                least = 3 if len(self._changes) == 2 else 1  # the first rate flatters
-                errors = np.minimum(errors, change * np.maximum(2.5 * rate / (1 - rate), least))
+            self._changes.append(np.maximum(abs(s - self._previous) - noise, 0) / size)
         self._previous = s
-        return errors
+        if len(self._changes) < 2:
+            return bound, bound
+        before, last = self._changes[-2:]
+        together = _series(last.max(axis=-1, keepdims=True), before.max(axis=-1, keepdims=True))
+        least = 3 if len(self._changes) == 2 else 0.5  # the first rate flatters
+        cautious, own = last * np.maximum(together, least), last * _series(last, before)
+        return np.minimum(bound, cautious), np.minimum(bound, np.minimum(own, cautious))
+
+
+def _series(last: _Values, before: _Values) -> _Values:
+    """The sum of the changes still to come, as a multiple of the last one."""
+    rate = np.minimum(last / np.maximum(before, 1e-300), 0.99)
+    return 2.5 * rate / (1 - rate)
 
 
 def iterate(
     space: Subspace, rank: int, width: int, method: str, accuracy: float, n_iter: int | None
-) -> NDArray[np.float64]:
+) -> _Values:
     """Improve the leading `rank` Ritz values. Returns each matrix's estimated worst error.
 
     Expanding by the residuals of `width` Ritz vectors spans the next block of a Krylov space, and
     lets the leading ones drop out of the products once they have converged.
     """
     n, xp, progress = space.A.shape[1], space.xp, Progress(epsilon(space.A.dtype))
-    for iteration in range(1 + (MAX_ITERATIONS if n_iter is None else n_iter)):
+    for left in range(MAX_ITERATIONS if n_iter is None else n_iter, -1, -1):
         report = to_host(xp.concatenate([space.s[..., :rank], space.missing()[..., None]], axis=-1))
-        errors = progress.errors(report[..., :-1], report[..., -1:]) * (space.dimension < n)
-        last = iteration == (MAX_ITERATIONS if n_iter is None else n_iter)
-        if last or space.dimension == n or (n_iter is None and errors.max() <= accuracy):
+        errors, likely = progress.errors(report[..., :-1], report[..., -1:])
+        errors = errors * (space.dimension < n)
+        if not left or space.dimension == n or (n_iter is None and errors.max() <= accuracy):
             break
         if method == "subspace":
             space.restart(orthonormalize(space.powered(slice(width))))
             continue
-        unsettled = (errors > accuracy / 4).reshape(-1, rank).any(axis=0)
+        unsettled = (likely > min(accuracy, likely.max() / 2)).reshape(-1, rank).any(axis=0)
         first = int(unsettled.argmax()) if n_iter is None else 0
         block = space.residual_block(slice(first, width))
         if space.dimension + block.shape[-1] > max(_MAX_BLOCKS * width, 96):

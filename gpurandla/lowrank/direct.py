@@ -1,6 +1,7 @@
 """Direct SVDs, for when they cost less than iterating."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpurandla.backends import Array, to_host
@@ -12,6 +13,8 @@ from gpurandla.backends.arrays import (
     nonzero_or_one,
     norm,
     real_dtype,
+    transpose,
+    double,
 )
 from gpurandla.linalg.ranges import Goal
 from gpurandla.linalg.spectral import fix_signs, gram_svd, smallest_rank, svd_of_product
@@ -29,15 +32,27 @@ class Factors(NamedTuple):
     value_error: Any = 0.0
 
 
+def on_tall_side(A: Operator, decompose: Callable[[Operator], Any]) -> Any:
+    """The `Factors` of A, or None, from a method that wants no more columns than rows."""
+    if A.shape[0] >= A.shape[1]:
+        return decompose(A)
+    if flipped := decompose(A.T):
+        U, Vh = fix_signs(transpose(flipped.Vh), transpose(flipped.U))
+        return flipped._replace(U=U, Vh=Vh)
+    return None
+
+
 def direct_svd(A: Operator, goal: Goal) -> Factors | None:
-    """The exact answer for a tall A, or None if iterating is cheaper."""
-    m, n = A.shape
+    """The exact answer, or None if iterating is cheaper."""
+    m, n = max(A.shape), min(A.shape)
     width = 0 if goal.rank is None else goal.width(goal.rank, A.shape)
     # In multiply-adds. An eigendecomposition of order n takes as long as about 10 n^3.
     iterating = 6 * m * n * width + 10 * 36 * width**3 + 1e8
     gram_pays = A.is_dense and goal.rank and m * n * n / 2 + 10 * n**3 < iterating
-    if gram_pays and (m * n * n > 1e6 or not A.in_memory) and (found := _by_gram(A, goal.rank or 0)):
-        return found
+    if gram_pays and (m * n * n > 1e6 or not A.in_memory):
+        found = on_tall_side(A, lambda tall: _by_gram(tall, goal.rank or 0))
+        if found:
+            return found
     if A.in_memory and n <= max(2 * width, _SMALL):
         return _by_lapack(A, goal)
     return None
@@ -68,5 +83,5 @@ def _by_lapack(A: Operator, goal: Goal) -> Factors:
         U, s, Vh = A.backend.dense.svd(B := scale * B)
         rank = goal.rank or smallest_rank(s, 0.0, (goal.tol or 0.0) * float(norm(s)))
         U, Vh = fix_signs(U[..., :rank], Vh[..., :rank, :])
-        B -= (U * s[..., None, :rank]) @ Vh
+        B = B - (double(U) * s[..., None, :rank]) @ double(Vh)
         return Factors(U, s[..., :rank] / scale, Vh, norm(B, (-2, -1)) / nonzero_or_one(norm(s, -1)))

@@ -6,7 +6,7 @@ from gpurandla.backends.arrays import adjoint, cast, nonzero_or_one, norm, real_
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.linalg.ranges import Goal, find_subspace
 from gpurandla.linalg.spectral import fix_signs, svd_of_product
-from gpurandla.lowrank.direct import Factors, direct_svd
+from gpurandla.lowrank.direct import Factors, direct_svd, on_tall_side
 from gpurandla.operators import Operator, as_operator, public
 from gpurandla.results.lowrank import SVDResult
 from gpurandla.tracing import phase
@@ -81,11 +81,8 @@ def svd_result(A: Operator, goal: Goal, key: Key) -> SVDResult:
 
 
 def leading_svd(A: Operator, goal: Goal, key: Key) -> Factors:
-    if A.shape[0] < A.shape[1]:  # the basis belongs on the short side
-        flipped = leading_svd(A.T, goal, key)
-        U, Vh = fix_signs(transpose(flipped.Vh), transpose(flipped.U))
-        return flipped._replace(U=U, Vh=Vh)
-    return (goal.leaves_method_open and direct_svd(A, goal)) or _randomized_svd(A, goal, key)
+    direct = direct_svd(A, goal) if goal.leaves_method_open else None
+    return direct or on_tall_side(A, lambda tall: _randomized_svd(tall, goal, key))
 
 
 def _randomized_svd(A: Operator, goal: Goal, key: Key) -> Factors:

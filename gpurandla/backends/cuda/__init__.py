@@ -1,0 +1,1 @@
+"""The CUDA back end: CuPy, and the kernels under kernels/. The only importer of CuPy."""

@@ -1,0 +1,105 @@
+"""Dense algebra by cuBLAS and cuSOLVER, whose failures CuPy ignores unless told otherwise."""
+
+import cupy
+import cupyx
+import cupyx.scipy.linalg
+import numpy as np
+
+from gpurandla.backends.arrays import (
+    adjoint,
+    cast,
+    conj,
+    diagonal_of,
+    double,
+    epsilon,
+    transpose,
+)
+from gpurandla.backends.cuda.launch import blocks_for, launch
+from gpurandla.backends.protocol import Array
+
+_ROW_PIECE = 4096  # entries that one team of lanes sums
+_COLUMN_RUN = 64  # entries that one thread sums before its atomic addition
+
+
+def matmul(A: Array, X: Array) -> Array:
+    if A.ndim > 2 and not A.flags.c_contiguous:  # CuPy would copy a transposed stack
+        return transpose(transpose(X) @ transpose(A))
+    return A @ X
+
+
+def inner(X: Array, Y: Array) -> Array:
+    if X.size > Y.size:  # conjugating or transposing a stack copies it, so take the smaller
+        return adjoint(inner(Y, X))
+    return double(transpose(conj(X)) @ Y)
+
+
+def inverse_cholesky(G: Array) -> Array:
+    # A failed factorization leaves finite garbage. Its residual tells, without a wait.
+    with cupyx.errstate(linalg="ignore"):
+        L = cupy.linalg.cholesky(G)
+    n, matrix = G.shape[-1], (-2, -1)
+    misfit = abs(L @ adjoint(L) - G).max(axis=matrix)
+    good = misfit <= 16 * n * epsilon(G.dtype) * abs(G).max(axis=matrix)
+    good &= (diagonal_of(L).real > 0).all(axis=-1)
+    identity = cupy.broadcast_to(cupy.eye(n, dtype=G.dtype), G.shape)
+    return cupy.where(good[..., None, None], adjoint(solve_triangular(L, identity, True)), np.nan)
+
+
+def eigh(G: Array) -> tuple[Array, Array]:
+    with cupyx.errstate(linalg="raise"):
+        values, vectors = cupy.linalg.eigh(G)
+    return values, vectors
+
+
+def eigvalsh(G: Array) -> Array:
+    with cupyx.errstate(linalg="raise"):
+        return cupy.linalg.eigvalsh(G)
+
+
+def svd(A: Array) -> tuple[Array, Array, Array]:
+    m, n = A.shape[-2:]
+    if n > 2 * m:
+        U, s, Vh = svd(transpose(A))
+        return transpose(Vh), s, transpose(U)
+    with cupyx.errstate(linalg="raise"):
+        if m <= 2 * n:
+            U, s, Vh = cupy.linalg.svd(A, full_matrices=False)
+            return U, s, Vh
+        Q, R = cupy.linalg.qr(A)  # cuSOLVER's 32-bit SVD has failed on tall matrices
+        U, s, Vh = cupy.linalg.svd(R, full_matrices=False)
+    return Q @ U, s, Vh
+
+
+def solve(G: Array, B: Array) -> Array:
+    with cupyx.errstate(linalg="ignore"):
+        return cupy.linalg.solve(G, B)
+
+
+def solve_triangular(R: Array, B: Array, lower: bool = False) -> Array:
+    dtype = np.promote_types(R.dtype, B.dtype)  # CuPy takes it from the matrix alone
+    return cupyx.scipy.linalg.solve_triangular(cast(R, dtype), cast(B, dtype), lower=lower)
+
+
+def squared_norms(A: Array, axis: int, scale: float) -> Array:
+    if not A.flags.c_contiguous:
+        A, axis = cupy.ascontiguousarray(A.T), 1 - axis
+    (rows, columns), out = A.shape, cupy.zeros(A.shape[1 - axis])
+    if axis == 1:
+        team = min(32, 1 << (columns - 1).bit_length())
+        grid = blocks_for(rows * -(-columns // _ROW_PIECE) * team)
+        launch("row_squares", (A.dtype,), grid, A, rows, columns, _ROW_PIECE, team, scale, out)
+    else:
+        stride = columns * -(-rows // _COLUMN_RUN)
+        launch("column_squares", (A.dtype,), blocks_for(stride), A, A.size, columns, stride, scale, out)
+    return out
+
+
+def gather(A: Array, rows: Array, weights: Array) -> Array:
+    by_rows = bool(A.flags.c_contiguous)
+    source = A if by_rows else A.T
+    shape = (len(rows), A.shape[1]) if by_rows else (A.shape[1], len(rows))
+    out = cupy.empty(shape, dtype=A.dtype)
+    picks, weights = cupy.ascontiguousarray(rows, dtype=np.int64), cupy.ascontiguousarray(weights)
+    arguments = source, source.shape[1], picks, weights, by_rows, out, *shape
+    launch("gather_scaled", (A.dtype,), blocks_for(out.size), *arguments)
+    return out if by_rows else out.T

@@ -1,0 +1,75 @@
+"""Finding GPUs, and moving data to and from them."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import cupy
+import cupyx.scipy.sparse
+import scipy.sparse
+
+from gpurandla.errors import DeviceError
+
+__all__ = ["cupy"]
+
+tile_bytes = 128 << 20
+
+
+def problem() -> str | None:
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        return f"CuPy {cupy.__version__} is installed, but CUDA reports {error}"
+    return None if count else "CUDA reports no GPU"
+
+
+def describe() -> list[str]:
+    runtime = cupy.cuda.runtime
+    found = (runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount()))
+    return [
+        f"{p['name'].decode()}, sm_{p['major']}{p['minor']}, {p['totalGlobalMem'] / 2**30:.0f} GiB"
+        for p in found
+    ]
+
+
+def resolve(index: int | None) -> int:
+    if index is None:
+        return int(cupy.cuda.runtime.getDevice())
+    if index >= (count := cupy.cuda.runtime.getDeviceCount()):
+        raise DeviceError(f"device 'cuda:{index}' is not available: CUDA reports {count} GPU(s)")
+    return index
+
+
+def index_of(A: Any) -> int:
+    """A cupyx operator names no device, and works on the current one."""
+    holder = A.data if cupyx.scipy.sparse.issparse(A) else A
+    return int(holder.device.id) if isinstance(holder, cupy.ndarray) else resolve(None)
+
+
+def activate(index: int) -> AbstractContextManager[Any]:
+    return cupy.cuda.Device(index)
+
+
+def to_device(A: Any) -> Any:
+    if not scipy.sparse.issparse(A):
+        return cupy.asarray(A)
+    kind = cupyx.scipy.sparse.csc_matrix if A.format == "csc" else cupyx.scipy.sparse.csr_matrix
+    moved = kind(A)
+    if moved.indptr.dtype.itemsize < 8 and A.nnz >= 2**31:
+        raise ValueError(f"CuPy gave 32-bit indices to a matrix of {A.nnz} entries; use `stream`")
+    return moved
+
+
+def to_host(A: Any) -> Any:
+    return A.get()
+
+
+def from_interface(A: Any) -> Any:
+    pointer = A.__cuda_array_interface__["data"][0]
+    index = cupy.cuda.runtime.pointerGetAttributes(pointer).device if pointer else resolve(None)
+    with activate(index):  # on any other GPU, CuPy would copy it
+        return cupy.asarray(A)
+
+
+def map_pieces(work: Callable[[Any], Any], pieces: Sequence[Any]) -> list[Any]:
+    return [work(piece) for piece in pieces]

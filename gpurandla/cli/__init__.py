@@ -1,0 +1,5 @@
+"""The `gpurandla` command."""
+
+from gpurandla.cli.app import main
+
+__all__ = ["main"]

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+import scipy.sparse
+
+import gpurandla as gr
+from gpurandla.operators import as_operator
+from tests.support.matrices import DTYPES, Products, distance, eps, noise, planted
+
+VARIANTS = [
+    {},
+    {"block_size": 1},
+    {"block_size": 7},
+    {"sketch": "gaussian", "block_size": 10},
+    {"sketch": "countsketch"},
+    {"method": "extended"},
+    {"method": "extended", "block_size": 9},
+    {"method": "extended", "sketch": "sparse_sign", "block_size": 12},
+]
+
+
+@pytest.mark.parametrize("options", VARIANTS, ids=str)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_planted_solutions(on, form, dtype, options):
+    A, x = noise((150, 20), dtype), noise((20, 2), dtype, 1) * np.float32([1, 1e-3])
+    found = on(gr.kaczmarz, form(A), A @ x, rng=0, **options)
+    assert found.converged and found.x.dtype == dtype
+    assert all(distance(x[:, j], found.x[:, j]) < max(3e-8, 300 * eps(dtype)) for j in range(2))
+    residual = np.linalg.norm(A @ x - A @ found.x)
+    assert found.residual_norm == pytest.approx(residual, abs=300 * eps(dtype))
+    assert found.history[-1] == found.residual_norm
+
+
+@pytest.mark.parametrize("options", VARIANTS, ids=str)
+def test_underdetermined_and_dependent_rows_give_least_norm(on, options):
+    A = np.tile(noise((10, 60)), (3, 1))
+    b = A @ noise(60, seed=1)
+    assert distance(np.linalg.pinv(A) @ b, on(gr.kaczmarz, A, b, rng=0, **options).x) < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore::gpurandla.ConvergenceWarning")
+def test_single_rows_converge_at_the_proven_rate():
+    # Rows of two lengths, for which uniform or unsquared weights give another mean.
+    A, x, steps = np.repeat(np.diag([1.0, 3.0]), 5, axis=0), np.ones(2), 10
+    options = {"block_size": 1, "max_iter": steps, "rtol": 0}
+    errors = [np.sum((gr.kaczmarz(A, A @ x, rng=s, **options).x - x) ** 2) for s in range(600)]
+    assert np.mean(errors) == pytest.approx(0.9**steps + 0.1**steps, abs=0.07)
+
+
+def test_batched_single_rows_equal_one_at_a_time(on):
+    A, seen = noise((100, 30), np.complex128), []
+    options = {"block_size": 1, "max_iter": 150, "rng": 0}
+    with pytest.warns(gr.ConvergenceWarning, match="max_iter"):
+        batched = on(gr.kaczmarz, A, A[:, 0], **options)
+    with pytest.warns(gr.ConvergenceWarning, match="max_iter"):
+        single = on(gr.kaczmarz, A, A[:, 0], callback=seen.append, **options)
+    assert len(seen) == single.n_iter == 150 and not single.converged
+    assert distance(batched.x, single.x) < 1e-12
+
+
+@pytest.mark.parametrize("options", VARIANTS[5:], ids=str)
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_extended_reaches_least_squares(on, dtype, options):
+    A, b = planted(120, 25, np.linspace(1, 0.4, 20), dtype), noise(120, dtype)
+    found = on(gr.kaczmarz, A, b, rng=0, **options)
+    assert found.converged
+    assert distance(np.linalg.pinv(A, 1e-10) @ b, found.x) < 1e-5
+
+
+def test_inconsistent_system_with_a_zero_row(on):
+    A, b = np.array([[1.0], [1], [0]]), np.array([0.0, 2, 0])
+    assert on(gr.kaczmarz, A, b, method="extended", rng=0).x == pytest.approx([1])
+    for system in [(A, b), (noise((500, 10)), noise(500, seed=1))]:
+        for size in (None, 1):
+            with pytest.warns(gr.ConvergenceWarning, match="inconsistent.*extended"):
+                plain = on(gr.kaczmarz, *system, block_size=size, rng=0)
+            assert not plain.converged and plain.n_iter < 3000
+
+
+def test_zero_right_hand_side_and_start(on):
+    found = on(gr.kaczmarz, np.eye(6, 2), np.zeros(6), x0=np.ones(2), rng=0)
+    assert found.converged and abs(found.x).max() < 1e-8
+    nearest = on(gr.kaczmarz, np.array([[1.0, 0]]), np.array([2.0]), x0=np.array([5.0, 7]), rng=0)
+    assert nearest.x == pytest.approx([2, 7])
+
+
+def test_real_matrix_with_complex_right_hand_side_and_operators(on):
+    A, x = noise((80, 10)), noise(10, np.complex128)
+    assert distance(x, on(gr.kaczmarz, A, A @ x, rng=0).x) < 1e-7
+    assert distance(x, on(gr.kaczmarz, Products(A), A @ x, sketch="gaussian", rng=0).x) < 1e-7
+
+
+def test_steps_do_not_read_the_whole_matrix(monkeypatch):
+    A = as_operator(matrix := noise((5000, 50)))
+    monkeypatch.setattr(A, "renamed", lambda name: A)
+    found = gr.kaczmarz(A, matrix[:, 0], block_size=5, rng=0)
+    assert found.n_iter > 200 and A.passes.count <= 3
+
+
+def test_well1850(on, real):
+    A, b = real("well1850.mtx"), real("well1850_b.mtx")
+    found = on(gr.kaczmarz, A, b, method="extended", rng=0)
+    assert found.converged
+    assert found.residual_norm == pytest.approx(1.278139346, rel=1e-8)

@@ -1,0 +1,95 @@
+"""Matrices with known answers."""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+
+
+def eps(dtype):
+    return float(np.finfo(dtype).eps)
+
+
+def noise(shape, dtype=np.float64, seed=0):
+    rng = np.random.default_rng(seed)
+    G = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        G = G + 1j * rng.standard_normal(shape)
+    return G.astype(dtype)
+
+
+def orthonormal(n, k, dtype=np.float64, seed=0):
+    return np.linalg.qr(noise((n, k), np.promote_types(dtype, np.float64), seed))[0]
+
+
+def planted(m, n, s, dtype=np.float64, seed=0):
+    """An m x n matrix with singular values s."""
+    U, V = orthonormal(m, len(s), dtype, 2 * seed + 1), orthonormal(n, len(s), dtype, 2 * seed + 2)
+    return ((U * s) @ V.conj().T).astype(dtype)
+
+
+def hermitian(values, dtype=np.float64, seed=0):
+    Q = orthonormal(len(values), len(values), dtype, seed)
+    A = (Q * values) @ Q.conj().T
+    return ((A + A.conj().T) / 2).astype(dtype)
+
+
+def sparse_noise(m, n, density=0.1, dtype=np.float64, seed=0):
+    keep = np.random.default_rng(seed + 1).random((m, n)) < density
+    return scipy.sparse.csr_array(noise((m, n), dtype, seed) * keep)
+
+
+def spectrum(kind, n):
+    j = np.arange(1.0, n + 1)
+    return {
+        "fast": 0.6**j,
+        "slow": j**-0.5,
+        "flat": np.linspace(1, 0.5, n),
+        "clustered": 2.0 ** -(j // 12) * (1 + 1e-6 * j[::-1]),
+        "step": np.where(j <= 5, 1, 1e-3) * np.linspace(1, 0.9, n),
+    }[kind]
+
+
+def dense(A):
+    return A.toarray() if hasattr(A, "toarray") else np.asarray(A)
+
+
+def wide(A):
+    A = dense(A)
+    return A.astype(np.promote_types(A.dtype, np.float64))
+
+
+def distance(A, B):
+    """The relative Frobenius distance, computed in double precision at any scale."""
+    A, B = wide(A), wide(B)
+    assert A.shape == B.shape
+    top = abs(A).max() or 1.0
+    return np.linalg.norm((A - B) / top) / (np.linalg.norm(A / top) or 1.0)
+
+
+def rebuilt(svd):
+    return (wide(svd.U) * svd.s[..., None, :]) @ wide(svd.Vh)
+
+
+def assert_orthonormal(Q):
+    gram = wide(Q).conj().swapaxes(-1, -2) @ wide(Q)
+    assert abs(gram - np.eye(Q.shape[-1])).max() < 100 * eps(Q.dtype)
+
+
+class Products:
+    """A matrix-free operator that counts the vectors it is given."""
+
+    def __init__(self, A, device=None):
+        self._A, self.shape, self.dtype, self.device = A, A.shape, A.dtype, device
+        self.vectors = self.calls = 0
+
+    def _count(self, X):
+        self.vectors, self.calls = self.vectors + X.shape[1], self.calls + 1
+        return X
+
+    def matmat(self, X):
+        return self._A @ self._count(X)
+
+    def rmatmat(self, X):
+        return self._A.T.conj() @ self._count(X)
