@@ -12,7 +12,9 @@ HEADER = (
     "| Case | Time | Error | Against | Its time | Its error | Ratio | Target |\n"
     "|---|--:|--:|---|--:|--:|--:|---|"
 )
-_PACKAGES = "gpurandla numpy scipy numba scikit-learn torch fbpca librla pylops dask pyamg approx-chol"
+_PACKAGES = (
+    "gpurandla numpy scipy numba scikit-learn torch fbpca librla pylops dask pyamg approx-chol"
+)
 
 
 def table_rows(record: dict[str, Any]) -> str:
@@ -44,7 +46,9 @@ def machine(device: str) -> dict[str, Any]:
         "cores": os.cpu_count(),
         "python": platform.python_version(),
         "versions": {name: installed[name] for name in sorted(wanted)},
-        "pools": [{key: pool.get(key) for key in fields} for pool in threadpoolctl.threadpool_info()],
+        "pools": [
+            {key: pool.get(key) for key in fields} for pool in threadpoolctl.threadpool_info()
+        ],
     }
     if device == "cuda":
         import cupy

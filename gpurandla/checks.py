@@ -7,7 +7,9 @@ from typing import Any
 
 
 def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
-    allowed = f"an integer of at least {low}" if high is None else f"an integer from {low} to {high}"
+    allowed = (
+        f"an integer of at least {low}" if high is None else f"an integer from {low} to {high}"
+    )
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be {allowed}, got {value!r}")
     if int(value) < low or (high is not None and int(value) > high):

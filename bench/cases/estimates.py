@@ -45,7 +45,10 @@ def product() -> Case:
     ones = np.ones(1000, np.float32)
     peers = [
         Peer("the exact product", lambda: A @ B, 6, good_enough=0.023),
-        limit("one read each, and the small product", lambda: (ones @ A, B @ ones, A[:, :2000] @ B[:2000])),
+        limit(
+            "one read each, and the small product",
+            lambda: (ones @ A, B @ ones, A[:, :2000] @ B[:2000]),
+        ),
     ]
     return Case(
         "`amm` 1000 x 100000 x 1000 float32, 2000 samples",

@@ -129,6 +129,9 @@ class DevicePart(Protocol):
 
     def activate(self, index: int) -> AbstractContextManager[Any]: ...
 
+    def own_threads(self) -> AbstractContextManager[Any]:
+        """A stretch whose heavy work all goes through this protocol, which may then schedule it."""
+
     def to_device(self, A: Any) -> Any:
         """A host array or SciPy matrix, on the current device."""
 

@@ -57,7 +57,11 @@ def estimate_error(
     n_probes = min(checks.integer("n_probes", n_probes), n)
     E = Difference(A, _as_approximation(A, approximation))
     xp = A.backend.xp
-    G = xp.eye(n, dtype=A.dtype) if n_probes == n else gaussian(A.backend, key, (n, n_probes), E.dtype)
+    G = (
+        xp.eye(n, dtype=A.dtype)
+        if n_probes == n
+        else gaussian(A.backend, key, (n, n_probes), E.dtype)
+    )
     measure: Callable[[Operator, Array], float] = _frobenius if ord == "fro" else _spectral
     total = A.frobenius_norm() if ord == "fro" and A.has_entries else measure(A, G)
     absolute = measure(E, G)

@@ -64,7 +64,12 @@ def trace(
 
 
 def estimate_trace(
-    A: Operator, n_matvecs: int | None, rtol: float | None, method: str | None, probes: str, key: Key
+    A: Operator,
+    n_matvecs: int | None,
+    rtol: float | None,
+    method: str | None,
+    probes: str,
+    key: Key,
 ) -> Estimate:
     checks.square(A.name, A.shape)
     checks.choice("method", method, _LEAST_MATVECS)

@@ -33,5 +33,6 @@ def count_triangles(
     10.0
     """
     B, key = simple_graph(as_operator(G, "G")), as_key(rng, "count_triangles")
-    walks = estimate_trace(Product(B, Product(B, B)), n_matvecs, rtol, method, probes, key)
+    with B.own_threads():
+        walks = estimate_trace(Product(B, Product(B, B)), n_matvecs, rtol, method, probes, key)
     return dataclasses.replace(walks, value=walks.value / 6, stderr=walks.stderr / 6)

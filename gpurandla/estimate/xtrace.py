@@ -57,7 +57,9 @@ class XTrace:
 
     def _grow(self, width: int) -> None:
         A, xp = self.A, self.A.backend.xp
-        Omega = gaussian(A.backend, self.key.child("probes", self.count), (A.shape[0], width), A.dtype)
+        Omega = gaussian(
+            A.backend, self.key.child("probes", self.count), (A.shape[0], width), A.dtype
+        )
         Y = A.matmat(Omega)
         if self.count == 0:
             self.scale = finite_scale(Y, A.name)

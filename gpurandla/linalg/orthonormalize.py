@@ -11,7 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import abs2, real_dtype, adjoint, cast, diagonal_of, epsilon, nonzero_or_one
+from gpurandla.backends.arrays import (
+    abs2,
+    adjoint,
+    cast,
+    diagonal_of,
+    epsilon,
+    nonzero_or_one,
+    real_dtype,
+)
 from gpurandla.backends.keys import as_key
 
 _MAX_ROUNDS = 10

@@ -29,7 +29,8 @@ class Probes:
         return self.Psi._apply(as_operator(left, stacks=True))
 
     def _outside(self, V: Array) -> Array:
-        return self.sample - (self.sample @ V) @ adjoint(V)
+        inside = backend_of(V).dense.matmul(V, adjoint(self.sample @ V))
+        return self.sample - adjoint(inside)
 
     def remainder(self, V: Array) -> Array:
         """An estimate of |scale * A (I - V V^H)|_F."""

@@ -62,7 +62,11 @@ class Goal:
                 f"values may still be off by {np.max(value_error):.1e}, above "
                 f"accuracy={self.accuracy:g}; raise `oversample` or `accuracy`, or fix `n_iter`"
             )
-        if self.tol is not None and self.tol < _ROUNDING_FLOOR * epsilon(dtype) and error > self.tol:
+        if (
+            self.tol is not None
+            and self.tol < _ROUNDING_FLOOR * epsilon(dtype)
+            and error > self.tol
+        ):
             warn_unconverged(
                 f"tol={self.tol:g} is below what {dtype} can reach (error {float(error):.1e}); "
                 "raise `tol` or use double precision"
@@ -120,7 +124,9 @@ def _find_by_tolerance(A: Operator, goal: Goal, key: Key, kind: type[Subspace]) 
         if remainder <= allowed or space.dimension == limit:
             break
         width = min(max(_FIRST_BLOCK, space.dimension // 2), limit - space.dimension)
-        SA = probes.scale * goal.draw_sketch(width, m, key.child("block", space.dimension))._apply(A)
+        SA = probes.scale * goal.draw_sketch(width, m, key.child("block", space.dimension))._apply(
+            A
+        )
     space.rank = rank = smallest_rank(space.s, remainder * (space.dimension < limit), allowed)
     value_error = _refine(space, rank, goal)
     return Found(space, min(rank, smallest_rank(space.s, *budget())), value_error)

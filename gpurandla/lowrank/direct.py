@@ -8,13 +8,13 @@ from gpurandla.backends import Array, to_host
 from gpurandla.backends.arrays import (
     adjoint,
     cast,
+    double,
     epsilon,
     finite_scale,
     nonzero_or_one,
     norm,
     real_dtype,
     transpose,
-    double,
 )
 from gpurandla.linalg.ranges import Goal
 from gpurandla.linalg.spectral import fix_signs, gram_svd, smallest_rank, svd_of_product
@@ -60,7 +60,7 @@ def direct_svd(A: Operator, goal: Goal) -> Factors | None:
 
 def _by_gram(A: Operator, rank: int) -> Factors | None:
     """From A^H A in one pass; None if squaring has cost the values or the error their digits."""
-    with phase("gram_svd"):
+    with phase("gram_svd"), A.own_threads():
         dense, resolution = A.backend.dense, math.sqrt(epsilon(A.dtype))
         G = A.sum_blocks(lambda block, _: dense.inner(*[block.toarray()] * 2))
         if not 1e-20 < float(G.trace().real) < 1e30:  # also hands NaN to a path that reports it
@@ -84,4 +84,6 @@ def _by_lapack(A: Operator, goal: Goal) -> Factors:
         rank = goal.rank or smallest_rank(s, 0.0, (goal.tol or 0.0) * float(norm(s)))
         U, Vh = fix_signs(U[..., :rank], Vh[..., :rank, :])
         B = B - (double(U) * s[..., None, :rank]) @ double(Vh)
-        return Factors(U, s[..., :rank] / scale, Vh, norm(B, (-2, -1)) / nonzero_or_one(norm(s, -1)))
+        return Factors(
+            U, s[..., :rank] / scale, Vh, norm(B, (-2, -1)) / nonzero_or_one(norm(s, -1))
+        )

@@ -42,11 +42,14 @@ def range_finder(
     """
     A, key = as_operator(A), as_key(rng, "range_finder")
     goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch).checked(A.shape)
-    space, found_rank, value_error = find_subspace(A.T, goal, key)
+    with A.own_threads():
+        space, found_rank, value_error = find_subspace(A.T, goal, key)
     width = found_rank if rank is None else goal.width(rank, A.shape)
     V, xp = space.vectors(width), A.backend.xp
     error = space.probes.remainder(V)
     error = float(error / nonzero_or_one(xp.hypot(norm(space.s[:width]), error)))
     _, Qt = fix_signs(V[:0], V.T.conj())
     converged = goal.verdict(value_error, error, A.dtype)
-    return RangeResult(Q=Qt.T, error=error, converged=converged, n_passes=A.passes.count, seed=key.seed)
+    return RangeResult(
+        Q=Qt.T, error=error, converged=converged, n_passes=A.passes.count, seed=key.seed
+    )

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from gpurandla.backends.arrays import adjoint, cast, nonzero_or_one, norm, real_dtype, transpose
+from gpurandla.backends.arrays import adjoint, cast, nonzero_or_one, norm, real_dtype
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.linalg.ranges import Goal, find_subspace
-from gpurandla.linalg.spectral import fix_signs, svd_of_product
+from gpurandla.linalg.spectral import svd_of_product
 from gpurandla.lowrank.direct import Factors, direct_svd, on_tall_side
 from gpurandla.operators import Operator, as_operator, public
 from gpurandla.results.lowrank import SVDResult
@@ -76,13 +76,21 @@ def svd_result(A: Operator, goal: Goal, key: Key) -> SVDResult:
     U, s, Vh, error, value_error = leading_svd(A, goal, key)
     converged = goal.verdict(value_error, float(error), A.dtype)
     return SVDResult(
-        U=U, s=s, Vh=Vh, error=float(error), converged=converged, n_passes=A.passes.count, seed=key.seed
+        U=U,
+        s=s,
+        Vh=Vh,
+        error=float(error),
+        converged=converged,
+        n_passes=A.passes.count,
+        seed=key.seed,
     )
 
 
 def leading_svd(A: Operator, goal: Goal, key: Key) -> Factors:
-    direct = direct_svd(A, goal) if goal.leaves_method_open else None
-    return direct or on_tall_side(A, lambda tall: _randomized_svd(tall, goal, key))
+    if goal.leaves_method_open and (direct := direct_svd(A, goal)):
+        return direct
+    with A.own_threads():
+        return on_tall_side(A, lambda tall: _randomized_svd(tall, goal, key))
 
 
 def _randomized_svd(A: Operator, goal: Goal, key: Key) -> Factors:

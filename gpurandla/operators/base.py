@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -24,6 +25,7 @@ class Operator(ABC):
     has_entries = True  # norms can be read off, not just products
     in_memory = True  # False where a pass is dear and the long side may not fit
     is_dense = False
+    runs_user_code = False
 
     def __init__(self, shape: Any, dtype: Any, backend: Backend, name: str = "A") -> None:
         self.shape: tuple[int, int] = (int(shape[0]), int(shape[1]))
@@ -41,6 +43,10 @@ class Operator(ABC):
         twin = copy.copy(self)
         twin.name, twin.passes = name, PassCounter()
         return twin
+
+    def own_threads(self) -> AbstractContextManager[Any]:
+        """The device's `own_threads`, unless products run the user's code, which keeps its own."""
+        return nullcontext() if self.runs_user_code else self.backend.device.own_threads()
 
     @abstractmethod
     def _product(self, X: Array) -> Array:
@@ -125,6 +131,7 @@ class Transposed(Operator):
         super().__init__(A.shape[::-1], A.dtype, A.backend, A.name)
         self.original, self.passes = A, A.passes
         self.has_entries, self.in_memory = A.has_entries, A.in_memory
+        self.runs_user_code = A.runs_user_code
 
     def _product(self, X: Array) -> Array:
         return self.original._transposed_product(X)

@@ -36,7 +36,9 @@ def adopt(value: Any) -> Any:
     if is_tensor(value):
         torch = sys.modules["torch"]
         if value.layout != torch.strided:
-            raise TypeError(f"{value.layout} tensors are not supported; use a SciPy or cupyx matrix")
+            raise TypeError(
+                f"{value.layout} tensors are not supported; use a SciPy or cupyx matrix"
+            )
         value = value.detach().resolve_conj().resolve_neg()
         value = value.float() if value.dtype == torch.bfloat16 else value
     if hasattr(value, "__dlpack_device__"):
@@ -54,6 +56,8 @@ def adopt(value: Any) -> Any:
 def to_tensor(value: Any) -> Any:
     if not hasattr(value, "__dlpack__") or is_tensor(value):
         return value
-    if min(value.strides, default=0) < 0 or (isinstance(value, np.ndarray) and not value.flags.writeable):
+    if min(value.strides, default=0) < 0 or (
+        isinstance(value, np.ndarray) and not value.flags.writeable
+    ):
         value = value.copy()
     return sys.modules["torch"].from_dlpack(value)

@@ -68,7 +68,9 @@ class ErrorEstimate(Result):
             return math.sqrt(self.n_probes / quantile)
         # The top vector's weight in the best start is `quantile` against at most `rest` for all
         # others, and every product with the error or its adjoint takes a root of that ratio.
-        rest = 2 * float(scipy.special.gammainccinv((self.dimension + self.n_probes) / 2, delta / 2))
+        rest = 2 * float(
+            scipy.special.gammainccinv((self.dimension + self.n_probes) / 2, delta / 2)
+        )
         return float((rest / quantile) ** (1 / (4 * self.n_iter + 2)))
 
     def __float__(self) -> float:

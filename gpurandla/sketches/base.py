@@ -10,16 +10,16 @@ from gpurandla import checks
 from gpurandla.backends import Array, Backend, get_backend
 from gpurandla.backends.arrays import finite_scale, real_dtype, spans, transpose
 from gpurandla.backends.keys import Rng, as_key
-from gpurandla.operators import Dense, Operator, as_operator, public
+from gpurandla.operators import Dense, Operator, Sparse, as_operator, public
 from gpurandla.operators.stored import Stored, densified, stored
 
 
 class Sketch(ABC):
     """A real d x n random matrix with E|Sx|^2 = |x|^2: a function of its seed, never stored."""
 
-    # These make NumPy, CuPy, SciPy and pandas leave `A @ S.T` to us.
+    # These make NumPy, CuPy and SciPy leave `A @ S.T` to us.
     __array_ufunc__ = None
-    __array_priority__ = __pandas_priority__ = 10_000
+    __array_priority__ = 10_000
 
     def __init__(self, d: int, n: int, *, rng: Rng = None) -> None:
         self.shape = (checks.integer("d", d, 1, 2**31 - 1), checks.integer("n", n))
@@ -74,7 +74,7 @@ class Sketch(ABC):
 
 class TransposedSketch:
     __array_ufunc__ = None
-    __array_priority__ = __pandas_priority__ = 10_000
+    __array_priority__ = 10_000
 
     def __init__(self, sketch: Sketch) -> None:
         self.T = sketch
@@ -129,6 +129,8 @@ def _explicit_product(sketches: Sequence[Sketch], block: Operator, start: int) -
         return transpose(part.T.matmat(joined))
 
     step = _tile_rows(backend, sum(S.shape[0] for S in sketches))
+    if isinstance(block, Sparse):  # its tiles are copies, which a table of its own size spares
+        step = max(step, 2 * int(block.matrix.nnz) // sum(S.shape[0] for S in sketches))
     if rows <= step or not isinstance(block, Stored) or block.matrix.ndim > 2:
         return product(block, start)
     matrix = block.read()

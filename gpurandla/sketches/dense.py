@@ -15,7 +15,9 @@ class _Independent(Sketch):
     def _columns(self, backend: Backend, span: slice, dtype: Any) -> Array:
         d = self.shape[0]
         shape = (span.stop - span.start, d)
-        return backend.random.table(self._key, self._distribution, shape, dtype, span.start, d**-0.5)
+        return backend.random.table(
+            self._key, self._distribution, shape, dtype, span.start, d**-0.5
+        )
 
 
 class Gaussian(_Independent):

@@ -103,7 +103,9 @@ class _Iteration:
         self.system, self.A, self.b = system, system.A, double(system.b)
         self.single_rows = size == 1 and sketch is None and not extended
         self.rows = _projector(self.A, size, sketch, key.child("rows"))
-        self.columns = _projector(self.A.T, size, sketch, key.child("columns")) if extended else None
+        self.columns = (
+            _projector(self.A.T, size, sketch, key.child("columns")) if extended else None
+        )
         self.size = _frobenius_norm(self.A, self.rows, key)
         self.x, self.z = double(x0), conj(self.b)
         self.goal = norm(self.b, 0)
@@ -123,7 +125,9 @@ class _Iteration:
             return norm(sizes), (sizes / self.goal).max()
         zeros = self.A.backend.xp.zeros((self.A.shape[1], 1))
         self.z, slopes = self.columns.step(self.z, lambda columns: zeros[columns], batch)
-        self.x, sizes = self.rows.step(self.x, lambda rows: self.b[rows] - conj(self.z[rows]), batch)
+        self.x, sizes = self.rows.step(
+            self.x, lambda rows: self.b[rows] - conj(self.z[rows]), batch
+        )
         gaps = (sizes + slopes / self.size) / self.goal
         return self.A.backend.xp.hypot(norm(sizes), norm(self.z)), gaps.max()
 
@@ -169,7 +173,9 @@ def _run(state: _Iteration, rtol: float, max_iter: int | None, callback: Any, ke
         last = n_iter + steps if max_iter is None else min(n_iter + steps, max_iter)
         with phase("project"):
             while n_iter < last:
-                batch = min(_ROWS_IN_TURN, last - n_iter) if state.single_rows and not callback else 1
+                batch = (
+                    min(_ROWS_IN_TURN, last - n_iter) if state.single_rows and not callback else 1
+                )
                 estimates, n_iter, truth = state.step(batch), n_iter + batch, None
                 if callback:
                     callback(system.unscaled(state.x))
@@ -188,7 +194,9 @@ def _run(state: _Iteration, rtol: float, max_iter: int | None, callback: Any, ke
         advice = "raise `max_iter` or `block_size`"
         if stalled:
             other = "`lstsq`" if state.columns else "method='extended' or `lstsq`"
-            cause = "too ill-conditioned" if state.columns else "inconsistent or too ill-conditioned"
+            cause = (
+                "too ill-conditioned" if state.columns else "inconsistent or too ill-conditioned"
+            )
             advice = f"the residual has stopped falling, so the system is {cause}; use {other}"
         warn_unconverged(f"reached {distance:.1e}, not rtol={rtol:g}, in {n_iter} steps: {advice}")
     return Solution(

@@ -46,7 +46,9 @@ class RowProjector:
         quantiles = uniform(self.A.backend, self.key, count, self.drawn)
         self.drawn += count
         # One row from each of `size` equally likely strata: a block has fewer repeats that way.
-        return self.sampler.at(quantiles if self.size == 1 else (xp.arange(count) + quantiles) / count)
+        return self.sampler.at(
+            quantiles if self.size == 1 else (xp.arange(count) + quantiles) / count
+        )
 
     def step(self, x: Array, b: Any, batch: int) -> tuple[Array, Array]:
         """The new x, and an estimate of the old one's residual norm. `b(rows)` gives targets."""

@@ -38,7 +38,9 @@ class System:
 def as_system(A: Operator, b: Any, name: str = "b") -> System:
     b = as_array(b, name, A.backend, finite=False)
     if b.ndim not in (1, 2) or len(b) != A.shape[0] or b.size == 0:
-        raise ValueError(f"{name} must have shape ({A.shape[0]},) or ({A.shape[0]}, k), got {b.shape}")
+        raise ValueError(
+            f"{name} must have shape ({A.shape[0]},) or ({A.shape[0]}, k), got {b.shape}"
+        )
     scale = finite_scale(b, name)
     dtype = np.promote_types(A.dtype, np.complex64) if b.dtype.kind == "c" else A.dtype
     return System(A, cast(scale * b.reshape(len(b), -1), dtype), scale, b.ndim == 1)

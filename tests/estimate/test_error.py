@@ -25,7 +25,10 @@ def test_any_form_of_approximation(on, dtype):
 @pytest.mark.parametrize(("ord", "s"), [("fro", [1.0]), (2, np.r_[1, np.full(79, 0.8)])])
 def test_the_bound_holds_where_the_estimate_falls_short(ord, s):
     A = planted(80, 80, s)
-    runs = [gr.estimate_error(A + np.eye(80), np.eye(80), ord=ord, n_probes=2, rng=i) for i in range(300)]
+    runs = [
+        gr.estimate_error(A + np.eye(80), np.eye(80), ord=ord, n_probes=2, rng=i)
+        for i in range(300)
+    ]
     absolute = np.array([(run.absolute, run.upper_bound(0.05) / run.value) for run in runs])
     assert np.mean(absolute[:, 0] < 1) > 0.5
     assert np.mean(absolute.prod(axis=1) < 1) <= 0.05

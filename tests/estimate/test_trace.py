@@ -17,7 +17,9 @@ SPECTRA = {"decaying": 1 / J, "flat": np.linspace(1, 3, 200), "indefinite": (-1)
 def test_intervals_cover_and_estimates_are_unbiased(kind, method):
     A, truth = hermitian(SPECTRA[kind]), SPECTRA[kind].sum()
     runs = [gr.trace(A, 48, method=method, rng=seed) for seed in range(400)]
-    assert 0.90 <= np.mean([run.interval()[0] <= truth <= run.interval()[1] for run in runs]) <= 0.99
+    assert (
+        0.90 <= np.mean([run.interval()[0] <= truth <= run.interval()[1] for run in runs]) <= 0.99
+    )
     values = np.array([run.value for run in runs])
     assert abs(values.mean() - truth) < 4 * values.std() / 20
 

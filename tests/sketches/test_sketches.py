@@ -29,7 +29,12 @@ def test_products_match_the_explicit_matrix(on, kind, dtype):
     S, sparse = kind(21, 301, rng=3), sparse_noise(301, 19, 0.1, dtype)
     A, E, tolerance = sparse.toarray(), S.toarray(), 30 * eps(dtype)
     forms = [A, np.asfortranarray(A), np.repeat(A, 2, axis=1)[:, ::2], sparse, sparse.tocsc()]
-    for form in [*forms, with_wide_indices(sparse), with_wide_indices(sparse.tocsc()), sparse.tocoo()]:
+    for form in [
+        *forms,
+        with_wide_indices(sparse),
+        with_wide_indices(sparse.tocsc()),
+        sparse.tocoo(),
+    ]:
         product = on(operator.matmul, S, form)
         assert product.dtype == dtype
         assert distance(E @ A, product) < tolerance
@@ -53,7 +58,7 @@ def test_vectors_lists_and_frames(on, kind):
     expected = S.toarray() @ x
     for product in (on(operator.matmul, S, x), on(operator.matmul, x, S.T), S @ list(x)):
         assert distance(expected, product) < 1e-14
-    assert distance(expected[None], pd.DataFrame(x[None]) @ S.T) < 1e-14
+    assert distance(expected[None], (S @ pd.DataFrame(x)).T) < 1e-14
     with pytest.raises(ValueError, match="30 rows"):
         on(operator.matmul, S, np.ones((29, 2)))
 
@@ -78,7 +83,9 @@ def test_countsketch_variance():
     B, d = noise((60, 2)), 10
     squares = [np.sum((gr.CountSketch(d, 60, rng=seed) @ B) ** 2) for seed in range(2000)]
     G = B @ B.T
-    assert np.var(squares) == pytest.approx(2 * (np.sum(G**2) - np.sum(np.diag(G) ** 2)) / d, rel=0.2)
+    assert np.var(squares) == pytest.approx(
+        2 * (np.sum(G**2) - np.sum(np.diag(G) ** 2)) / d, rel=0.2
+    )
 
 
 @pytest.mark.parametrize(("nnz", "d"), [(1, 7), (3, 7), (8, 50), (8, 5), (13, 40)])

@@ -6,25 +6,45 @@ Hot loops stay on NumPy's BLAS: SciPy's wheel carries a second one, whose idle t
 import numpy as np
 import scipy.linalg
 
-from gpurandla.backends.arrays import adjoint, as_real, double, spans
-from gpurandla.backends.cpu.threads import kernel, scaled_square, split
+from gpurandla.backends.arrays import adjoint, as_real, double
+from gpurandla.backends.cpu import narrow
+from gpurandla.backends.cpu.threads import blas_is_serial, kernel, scaled_square, split
 from gpurandla.backends.protocol import Array
 
 _SINGLE_PRECISION_RUN = 1 << 15  # rows that one float32 product may sum over
 _SUBSTITUTION_BLOCK = 64
 
 
+def _blas_cost(A: Array, X: Array) -> int:
+    """For `split`: nothing while BLAS threads the product itself."""
+    return A.size * X.shape[-1] // 32 if blas_is_serial() else 0
+
+
 def matmul(A: Array, X: Array) -> Array:
-    if A.ndim == 2 and X.shape[-1] < A.shape[0]:
-        return (X.T @ A.T).T  # OpenBLAS is faster with the long side of the output contiguous
-    return A @ X
+    if narrow.suits(A, X):
+        return narrow.product(A, X)
+    if A.ndim > 2 or X.shape[1] >= len(A):
+        return A @ X
+    # OpenBLAS is faster with the long side of the output contiguous.
+    out = np.empty((X.shape[1], len(A)), np.result_type(A, X))
+    split(lambda i, j: np.matmul(X.T, A[i:j].T, out=out[:, i:j]), len(A), _blas_cost(A, X))
+    return out.T
 
 
 def inner(X: Array, Y: Array) -> Array:
-    if X.dtype == np.float64:
-        return adjoint(X) @ Y
-    parts = spans(X.shape[-2], _SINGLE_PRECISION_RUN)
-    return sum(double(adjoint(X[..., rows, :]) @ Y[..., rows, :]) for rows in parts)
+    def part(rows: slice) -> Array:
+        left, right = adjoint(X[..., rows, :]), Y[..., rows, :]
+        # For X^T X, NumPy calls syrk, which does half the work.
+        ours = X is not Y and narrow.suits(left, right)
+        return double(narrow.product(left, right) if ours else left @ right)
+
+    # Conjugating copies, so complex runs are short as well.
+    run = _SINGLE_PRECISION_RUN if X.dtype.kind == "f" else max(256, (1 << 19) // X.shape[-1])
+
+    def parts(first: int, last: int) -> Array:
+        return sum(part(slice(i, min(i + run, last))) for i in range(first, last, run))
+
+    return sum(split(parts, X.shape[-2], _blas_cost(X, Y)))
 
 
 @kernel
@@ -53,7 +73,10 @@ def _invert_upper(R: Array) -> Array:
         return np.linalg.inv(R)
     half = len(R) // 2
     X = np.zeros_like(R)
-    X[:half, :half], X[half:, half:] = _invert_upper(R[:half, :half]), _invert_upper(R[half:, half:])
+    X[:half, :half], X[half:, half:] = (
+        _invert_upper(R[:half, :half]),
+        _invert_upper(R[half:, half:]),
+    )
     X[:half, half:] = -(X[:half, :half] @ R[:half, half:]) @ X[half:, half:]
     return X
 

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpurandla.backends.cpu.threads import run_all
+from gpurandla.backends.cpu.threads import own_threads, run_all
+
+__all__ = ["own_threads"]
 
 tile_bytes = 8 << 20
 

@@ -1,17 +1,24 @@
-"""CountSketch and sparse sign kernels: hash in the loop, read the input once.
-
-Threads own disjoint parts of the output, so the bits do not depend on their number.
-"""
+"""CountSketch and sparse sign kernels: hash in the loop, and read the input once."""
 
 from typing import Any
 
 import numpy as np
 from numba.extending import register_jitable
 
-from gpurandla.backends.arrays import as_real
+from gpurandla.backends.arrays import as_real, real_dtype
 from gpurandla.backends.cpu.random import philox
-from gpurandla.backends.cpu.simd import lanes, load, load_first, prefetch, store, store_first
-from gpurandla.backends.cpu.threads import kernel, split
+from gpurandla.backends.cpu.simd import (
+    LINE_BYTES,
+    aligned_zeros,
+    lanes,
+    load,
+    load_first,
+    prefetch_near,
+    store,
+    store_first,
+)
+from gpurandla.backends.cpu.strips import column_source, pack_strip
+from gpurandla.backends.cpu.threads import kernel, split, thread_count
 from gpurandla.backends.protocol import Array, Hashing, SparseMatrix
 
 _BATCH = 1024  # rows hashed at a time
@@ -63,31 +70,16 @@ def _add_rows(
         count = _owned(codes, min(_BATCH, len(A) - first), nnz, low, high, jobs)
         for job in range(count):
             code = jobs[job, 1]
-            source, target = (first + jobs[job, 0]) * width, (code >> 1) * width
+            source, target = (first + jobs[job, 0]) * width, (code >> 1) * out.shape[1]
             upcoming = (first + jobs[min(job + ahead, count - 1), 0]) * width
             weight = size * (1 - 2 * (code & 1))
             for j in range(0, whole, step):
-                prefetch(A, upcoming + j)
+                prefetch_near(A, upcoming + j)
                 store(out, target + j, load(out, target + j) + weight * load(A, source + j))
-            prefetch(A, upcoming + width - 1)
+            prefetch_near(A, upcoming + width - 1)
             left = width - whole
             term = weight * load_first(A, source + whole, left)
             store_first(out, target + whole, left, load_first(out, target + whole, left) + term)
-
-
-@kernel
-def _add_within_rows(At: Array, key: Any, start: int, nnz: int, out: Array, scratch: Any) -> None:
-    """The same for a transposed input and output."""
-    codes, size = scratch[0], nnz**-0.5
-    for first in range(0, At.shape[1], _BATCH):
-        _hash_batch(key, start + first, out.shape[1], nnz, codes)
-        for j in range(len(At)):
-            source, target = At[j, first : first + _BATCH], out[j]
-            for t in range(nnz):
-                stripe = codes[t * _BATCH :]
-                for i in range(len(source)):
-                    code = stripe[i]
-                    target[np.uint64(code >> 1)] += size * (1 - 2 * (code & 1)) * source[i]
 
 
 @kernel
@@ -124,17 +116,36 @@ def _scratch(nnz: int) -> tuple[Array, Array]:
 
 
 def hash_dense(S: Hashing, A: Array, start: int) -> Array:
-    hashed, cost = (np.uint64(S.key.bits), start, S.nnz), A.size * S.nnz
-    if A.flags.c_contiguous and A.shape[1] > 1:
-        out = np.zeros((S.d, A.shape[1]), A.dtype)
-        source, target = as_real(A), as_real(out)
-        split(lambda i, j: _add_rows(source, *hashed, i, j, target, _scratch(S.nnz)), S.d, cost)
-        return out
-    out = np.zeros((A.shape[1], S.d), A.dtype)
-    split(
-        lambda i, j: _add_within_rows(A.T[i:j], *hashed, out[i:j], _scratch(S.nnz)), len(out), cost
-    )
-    return out.T
+    key, cost, dtype = np.uint64(S.key.bits), A.size * S.nnz, real_dtype(A.dtype)
+    step, out = LINE_BYTES // dtype.itemsize, np.zeros((S.d, A.shape[1]), A.dtype)
+    target = as_real(out)
+    width = target.shape[1]
+
+    def own_rows(first: int, last: int) -> Array:
+        sums = aligned_zeros((S.d, -(-width // step) * step if width > step else width), dtype)
+        _add_rows(as_real(A[first:last]), key, start + first, S.nnz, 0, S.d, sums, _scratch(S.nnz))
+        return sums[:, :width]
+
+    def own_buckets(low: int, high: int) -> None:
+        _add_rows(as_real(A), key, start, S.nnz, low, high, target, _scratch(S.nnz))
+
+    def own_columns(first: int, last: int) -> None:
+        source, scratch = column_source(A), _scratch(S.nnz)
+        packed, sums = aligned_zeros((len(A), step), dtype), aligned_zeros((S.d, step), dtype)
+        for column in range(first, last, step):
+            pack_strip(source, column, packed)
+            sums[:] = 0
+            _add_rows(packed, key, start, S.nnz, 0, S.d, sums, scratch)
+            target[:, column : column + step] = sums[:, : width - column]
+
+    if not A.flags.c_contiguous:
+        split(own_columns, width, cost, step)
+    elif len(A) >= 16 * S.d * thread_count():  # private outputs are cheap, and reads stay in order
+        for sums in split(own_rows, len(A), cost):
+            target += sums
+    else:
+        split(own_buckets, S.d, cost)
+    return out
 
 
 def hash_sparse(S: Hashing, A: SparseMatrix, start: int) -> Array:

@@ -5,10 +5,12 @@ loops on alias checks. LLVM splits these vectors to fit narrower hardware. Offse
 from the start of a contiguous array.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -32,7 +34,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _broadcast(builder: Any, scalar: Any, count: int) -> Any:
+def emit_broadcast(builder: Any, scalar: Any, count: int) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT32(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, count), None))
@@ -51,7 +53,7 @@ def _call(builder: Any, name: str, returns: Any, args: list[Any]) -> Any:
 
 def _mask(builder: Any, count: Any, vector: Vector) -> Any:
     positions = ir.Constant(ir.VectorType(_INT64, vector.lanes), list(range(vector.lanes)))
-    return builder.icmp_signed("<", positions, _broadcast(builder, count, vector.lanes))
+    return builder.icmp_signed("<", positions, emit_broadcast(builder, count, vector.lanes))
 
 
 @intrinsic
@@ -82,17 +84,30 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.int64, Vector(array.dtype)), emit
 
 
+def emit_load_first(builder: Any, address: Any, count: Any, vector: Vector, kind: Any) -> Any:
+    name = f"llvm.masked.load.v{vector.lanes}f{vector.dtype.bitwidth}.p0"
+    mask = _mask(builder, count, vector)
+    return _call(builder, name, kind, [address, _INT32(1), mask, ir.Constant(kind, None)])
+
+
+def emit_store_first(builder: Any, address: Any, count: Any, vector: Vector, value: Any) -> None:
+    name = f"llvm.masked.store.v{vector.lanes}f{vector.dtype.bitwidth}.p0"
+    _call(builder, name, ir.VoidType(), [value, address, _INT32(1), _mask(builder, count, vector)])
+
+
+def emit_prefetch(builder: Any, address: Any, level: int = 2) -> None:
+    address = builder.bitcast(address, cgutils.voidptr_t)
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, *map(_INT32, (0, 4 - level, 1))])
+
+
 @intrinsic
 def load_first(typing: Any, array: Any, offset: Any, count: Any) -> Any:
     """Read only the first `count` lanes; the rest are zero."""
     vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = context.get_value_type(vector)
         address = _address(context, builder, signature, args)
-        name = f"llvm.masked.load.v{vector.lanes}f{vector.dtype.bitwidth}.p0"
-        mask = _mask(builder, args[2], vector)
-        return _call(builder, name, kind, [address, _INT32(1), mask, ir.Constant(kind, None)])
+        return emit_load_first(builder, address, args[2], vector, context.get_value_type(vector))
 
     return vector(array, types.int64, types.int64), emit
 
@@ -103,22 +118,64 @@ def store_first(typing: Any, array: Any, offset: Any, count: Any, value: Any) ->
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, signature, args)
-        name = f"llvm.masked.store.v{vector.lanes}f{vector.dtype.bitwidth}.p0"
-        mask = _mask(builder, args[2], vector)
-        _call(builder, name, ir.VoidType(), [args[3], address, _INT32(1), mask])
+        emit_store_first(builder, address, args[2], vector, args[3])
 
     return types.void(array, types.int64, types.int64, vector), emit
 
 
 @intrinsic
-def prefetch(typing: Any, array: Any, offset: Any) -> Any:
-    """Ask for a line in the second-level cache. Harmless at any address."""
+def load_strided(typing: Any, array: Any, offset: Any, stride: Any, run: Any, count: Any) -> Any:
+    """The first `count` lanes, from runs of one or two elements that start `stride` apart."""
+    vector = Vector(array.dtype)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, *map(_INT32, (0, 2, 1))])
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, size = context.get_value_type(vector), vector.lanes
+        base = builder.ptrtoint(_address(context, builder, signature, args), _INT64)
+        base, stride, shift, item = (
+            emit_broadcast(builder, x, size)
+            for x in (base, args[2], builder.sub(args[3], _INT64(1)), _INT64(LINE_BYTES // size))
+        )
+        lane = ir.Constant(base.type, list(range(size)))
+        offsets = builder.add(
+            builder.mul(builder.lshr(lane, shift), stride), builder.and_(lane, shift)
+        )
+        pointers = builder.add(base, builder.mul(offsets, item))
+        pointers = builder.inttoptr(pointers, ir.VectorType(kind.element.as_pointer(), size))
+        name = f"llvm.masked.gather.v{size}f{vector.dtype.bitwidth}.v{size}p0"
+        mask = _mask(builder, args[4], vector)
+        return _call(builder, name, kind, [pointers, _INT32(1), mask, ir.Constant(kind, None)])
 
-    return types.void(array, types.int64), emit
+    return vector(array, *[types.int64] * 4), emit
+
+
+def _prefetcher(level: int) -> Any:
+    """Asks for a line in a level of the cache. Harmless at any address."""
+
+    @intrinsic
+    def fetch(typing: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            emit_prefetch(builder, _address(context, builder, signature, args), level)
+
+        return types.void(array, types.int64), emit
+
+    return fetch
+
+
+prefetch_near, prefetch = _prefetcher(1), _prefetcher(2)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + LINE_BYTES, np.uint8)
+    skip = -raw.ctypes.data % LINE_BYTES
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def handle(array: Any) -> Any:
+    """The first real element as an array, so that a kernel compiles once for every layout."""
+    first = array[(slice(1),) * array.ndim].reshape(1).view(np.finfo(array.dtype).dtype)
+    first.flags.writeable = False
+    return first
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
@@ -129,7 +186,7 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
         is_vector = isinstance(left, Vector)
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            first = args[0] if is_vector else _broadcast(builder, args[0], right.lanes)
+            first = args[0] if is_vector else emit_broadcast(builder, args[0], right.lanes)
             return getattr(builder, instruction)(first, args[1], flags=["contract"])
 
         return right(right if is_vector else right.dtype, right), emit

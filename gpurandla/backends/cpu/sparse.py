@@ -6,7 +6,14 @@ import numpy as np
 import scipy.sparse
 
 from gpurandla.backends.arrays import as_real, real_dtype
-from gpurandla.backends.cpu.simd import lanes, load_first, store_first, zero
+from gpurandla.backends.cpu.simd import (
+    LINE_BYTES,
+    aligned_zeros,
+    lanes,
+    load_first,
+    store_first,
+    zero,
+)
 from gpurandla.backends.cpu.threads import kernel, scaled_square, split
 from gpurandla.backends.protocol import Array, SparseMatrix
 
@@ -50,13 +57,13 @@ def _csr_times_vector(indptr: Array, indices: Array, data: Array, X: Array, out:
 
 @kernel
 def _csr_times_block(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
-    width, step = X.shape[1], lanes(X)
+    width, stride, step = out.shape[1], X.shape[1], lanes(X)
     for i in range(len(indptr) - 1):
         for column in range(0, width, 4 * step):
             left = width - column
             a = b = c = d = zero(X)
             for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                at, value = indices[p] * width + column, data[p]
+                at, value = indices[p] * stride + column, data[p]
                 a = a + value * load_first(X, at, left)
                 if left > step:
                     b = b + value * load_first(X, at + step, left - step)
@@ -72,13 +79,13 @@ def _csr_times_block(indptr: Array, indices: Array, data: Array, X: Array, out: 
 
 @kernel
 def _csc_times_block(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
-    width, step = X.shape[1], lanes(X)
+    width, stride, step = X.shape[1], out.shape[1], lanes(X)
     for j in range(len(indptr) - 1):
         for p in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):
             if width == 1:
                 out[np.uint64(indices[p]), 0] += data[p] * X[j, 0]
                 continue
-            at, value = indices[p] * width, data[p]
+            at, value = indices[p] * stride, data[p]
             for column in range(0, width, step):
                 left = width - column
                 term = value * load_first(X, j * width + column, left)
@@ -96,31 +103,44 @@ def _split_entries(work: Any, indptr: Array, cost: int) -> list[Any]:
     return split(by_rows, total, cost)
 
 
+def _in_whole_lines(rows: int, width: int, dtype: Any, visits: int) -> Array:
+    """Zeros for a block that is visited at random: rows that straddle cache lines cost more."""
+    step = LINE_BYTES // dtype.itemsize
+    pays = visits > 8 * rows and width > step // 2
+    return aligned_zeros((rows, -(-width // step) * step if pays else width), dtype)
+
+
 def matmul(A: SparseMatrix, X: Array) -> Array:
     if A.dtype.kind == "c":
         return A @ X
-    X = np.ascontiguousarray(X)
-    shape, cost = (A.shape[0], X.shape[1]), A.nnz * (2 + X.shape[1] // 2)
+    (m, n), width = A.shape, X.shape[1]
+    cost = A.nnz * (2 + width // 2)
     if A.format == "csr":
-        out = np.empty(shape, X.dtype)
-        product = _csr_times_vector if X.shape[1] == 1 else _csr_times_block
+        out, padded = np.empty((m, width), X.dtype), _in_whole_lines(n, width, X.dtype, A.nnz)
+        if padded.shape == X.shape and X.flags.c_contiguous:
+            padded = X
+        else:
+            padded[:, :width] = X
+        product = _csr_times_vector if width == 1 else _csr_times_block
         _split_entries(
-            lambda i, j: product(A.indptr[i : j + 1], A.indices, A.data, X, out[i:j]),
+            lambda i, j: product(A.indptr[i : j + 1], A.indices, A.data, padded, out[i:j]),
             A.indptr,
             cost,
         )
         return out
 
+    X = np.ascontiguousarray(X)
+
     def scatter(first: int, last: int) -> Array:
-        partial = np.zeros(shape, X.dtype)
+        partial = _in_whole_lines(m, width, X.dtype, A.nnz)
         _csc_times_block(A.indptr[first : last + 1], A.indices, A.data, X[first:last], partial)
         return partial
 
     # Each thread owns a copy of the output, so there are only as many as the entries pay for.
-    out, *others = _split_entries(scatter, A.indptr, min(cost, 100_000 * (A.nnz // shape[0])))
+    out, *others = _split_entries(scatter, A.indptr, min(cost, 100_000 * (A.nnz // m)))
     for partial in others:
         out += partial
-    return out
+    return np.ascontiguousarray(out[:, :width])
 
 
 @kernel

@@ -7,8 +7,9 @@ GIL and plain threads share the work.
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any
 
 import numba
@@ -50,15 +51,68 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="gpurandla")
 
 
+class _Loan:
+    """BLAS's threads, lent to the pool for as long as any caller wants them."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.borrowers: set[object] = set()
+        self.counts: list[int] | None = None  # what each library had
+
+    def current_counts(self) -> list[int]:
+        with self.lock:
+            return self.counts or [library.num_threads for library in _blas().lib_controllers]
+
+    def settle(self) -> None:
+        """Make the libraries' settings agree with whether there are borrowers."""
+        with self.lock:
+            self.counts = self.current_counts()
+            for library, count in zip(_blas().lib_controllers, self.counts, strict=True):
+                library.set_num_threads(1 if self.borrowers else count)
+            if not self.borrowers:
+                self.counts = None
+
+
+_loan = _Loan()
+
+
+def _after_fork() -> None:
+    _pool.cache_clear()
+    _loan.lock, _loan.borrowers = threading.RLock(), set()
+    if _loan.counts:
+        _loan.settle()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Keep BLAS serial, and let the pool thread the large products instead.
+
+    After each threaded call OpenBLAS's workers spin for a tenth of a second, which takes a third
+    or more from any kernel of ours that runs next.
+    """
+    ticket = object()
+    try:
+        _loan.borrowers.add(ticket)
+        _loan.settle()
+        yield
+    finally:
+        _loan.borrowers.discard(ticket)
+        _loan.settle()
+
+
+def blas_is_serial() -> bool:
+    return bool(_loan.borrowers)
 
 
 def thread_count() -> int:
-    """As many threads as BLAS may use now, so that threadpoolctl limits both."""
+    """As many threads as BLAS is allowed, so that threadpoolctl limits both."""
     if getattr(_state, "busy", False):
         return 1
-    limits = [library.num_threads for library in _blas().lib_controllers]
+    limits = [*_loan.current_counts()]
     requested = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
     if requested.isdigit():
         limits.append(int(requested))

@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 
 from gpurandla.backends.arrays import as_real
-from gpurandla.backends.cpu.simd import LINE_BYTES, lanes, load, load_first, prefetch, store, zero
+from gpurandla.backends.cpu.simd import (
+    LINE_BYTES,
+    aligned_zeros,
+    lanes,
+    load,
+    load_first,
+    prefetch,
+    store,
+    zero,
+)
+from gpurandla.backends.cpu.strips import column_source, pack_strip
 from gpurandla.backends.cpu.threads import kernel, split
 from gpurandla.backends.protocol import Array, Chains, PrunedTransform
 
@@ -86,35 +96,25 @@ def _transform_strips(A: Array, first: int, plan: Any, work: Array, sums: Array)
 
 
 @kernel
-def _pack(At: Array, out: Array) -> None:
-    """Interleave a few long rows. `At` has a last axis of real and imaginary parts."""
-    parts = At.shape[2]
-    for first in range(0, At.shape[1], 64):
-        for j in range(len(At)):
-            for part in range(parts):
-                source, target = At[j, first : first + 64], out[first : first + 64]
-                for i in range(len(source)):
-                    target[i, np.uint64(j * parts + part)] = source[i, part]
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    size = int(np.prod(shape)) * dtype.itemsize
-    raw = np.zeros(size + LINE_BYTES, np.uint8)
-    skip = -raw.ctypes.data % LINE_BYTES
-    return raw[skip : skip + size].view(dtype).reshape(shape)
+def _transform_packed(
+    source: Any, first: int, plan: Any, work: Array, sums: Array, packed: Array
+) -> None:
+    for strip in range(len(sums)):
+        pack_strip(source, first + strip * lanes(packed), packed)
+        _transform_strips(packed, np.int64(0), plan, work, sums[strip : strip + 1])
 
 
 def transform(plan: PrunedTransform, A: Array) -> Array:
     d, length, dtype = len(plan.picks), plan.sources.shape[1], plan.signs.dtype
     out = np.empty((d, A.shape[1]), A.dtype)
-    target, step, parts = as_real(out), LINE_BYTES // dtype.itemsize, A.itemsize // dtype.itemsize
+    target, step = as_real(out), LINE_BYTES // dtype.itemsize
     tables, by_rows = tuple(plan), A.flags.c_contiguous
 
     def run(low: int, high: int) -> None:
         # The spare vector keeps the strips from sharing cache sets.
-        work = _aligned_zeros((_STRIPS, length + 1, step), dtype)
-        sums = _aligned_zeros((_STRIPS, d, step), dtype)
-        packed = None if by_rows else _aligned_zeros((len(A), step), dtype)
+        work = aligned_zeros((_STRIPS, length + 1, step), dtype)
+        sums = aligned_zeros((_STRIPS, d, step), dtype)
+        packed = None if by_rows else aligned_zeros((len(A), step), dtype)
         for first in range(low, high, _STRIPS * step):
             last = min(first + _STRIPS * step, high)
             strips = sums[: -(-(last - first) // step)]
@@ -122,9 +122,7 @@ def transform(plan: PrunedTransform, A: Array) -> Array:
             if packed is None:
                 _transform_strips(as_real(A), first, tables, work, strips)
             else:
-                for strip, column in enumerate(range(first, last, step)):
-                    _pack(as_real(A.T[column // parts : (column + step) // parts, :, None]), packed)
-                    _transform_strips(packed, 0, tables, work, strips[strip : strip + 1])
+                _transform_packed(column_source(A), first, tables, work, strips, packed)
             target[:, first:last] = strips.swapaxes(0, 1).reshape(d, -1)[:, : last - first]
 
     split(run, target.shape[1], 2 * A.size, step)

@@ -90,7 +90,9 @@ def squared_norms(A: Array, axis: int, scale: float) -> Array:
         launch("row_squares", (A.dtype,), grid, A, rows, columns, _ROW_PIECE, team, scale, out)
     else:
         stride = columns * -(-rows // _COLUMN_RUN)
-        launch("column_squares", (A.dtype,), blocks_for(stride), A, A.size, columns, stride, scale, out)
+        launch(
+            "column_squares", (A.dtype,), blocks_for(stride), A, A.size, columns, stride, scale, out
+        )
     return out
 
 

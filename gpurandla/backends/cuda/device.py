@@ -1,7 +1,7 @@
 """Finding GPUs, and moving data to and from them."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import cupy
@@ -48,6 +48,10 @@ def index_of(A: Any) -> int:
 
 def activate(index: int) -> AbstractContextManager[Any]:
     return cupy.cuda.Device(index)
+
+
+def own_threads() -> AbstractContextManager[Any]:
+    return nullcontext()
 
 
 def to_device(A: Any) -> Any:

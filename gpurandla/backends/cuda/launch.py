@@ -87,7 +87,9 @@ def launch(
         else _scalar(f"{name}: {parameter.name}", parameter, value)
         for parameter, value in zip(parameters, arguments, strict=True)
     )
-    if not 1 <= len(grid) <= 3 or any(not 0 <= n <= top for n, top in zip(grid, _MAX_GRID, strict=False)):
+    if not 1 <= len(grid) <= 3 or any(
+        not 0 <= n <= top for n, top in zip(grid, _MAX_GRID, strict=False)
+    ):
         raise ValueError(f"{name}: the grid {grid} is outside CUDA's limits {_MAX_GRID}")
     if not 0 <= shared <= MAX_SHARED_BYTES:
         raise ValueError(f"{name}: {shared} bytes of shared memory exceed {MAX_SHARED_BYTES}")

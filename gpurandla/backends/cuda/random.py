@@ -20,5 +20,7 @@ def table(
     rows, columns = map(int, shape)
     out, code = cupy.empty((rows, columns), dtype=dtype), get_args(Distribution).index(distribution)
     grid = blocks_for(rows * -(-columns // 4))
-    launch("fill_table", (dtype,), grid, out, rows, columns, key.bits, int(start), code, float(scale))
+    launch(
+        "fill_table", (dtype,), grid, out, rows, columns, key.bits, int(start), code, float(scale)
+    )
     return out

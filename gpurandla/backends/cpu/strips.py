@@ -1,0 +1,28 @@
+"""Turns a few columns of an F-ordered matrix into rows of one vector each.
+
+Columns are counted as real ones here: a complex column is two.
+"""
+
+from typing import Any
+
+from gpurandla.backends.cpu.simd import handle, lanes, load_strided, prefetch, store
+from gpurandla.backends.cpu.threads import kernel
+from gpurandla.backends.protocol import Array
+
+
+def column_source(A: Array) -> tuple[Array, int, int, int]:
+    """What `pack_strip` needs to know of A."""
+    first = handle(A)
+    parts = A.itemsize // first.itemsize
+    return first, A.strides[1] // first.itemsize, parts, A.shape[1] * parts
+
+
+@kernel
+def pack_strip(source: Any, column: int, out: Array) -> None:
+    A, stride, parts, columns = source
+    step = lanes(A)
+    base, streams = column // parts * stride, step // parts
+    for i in range(len(out)):
+        at = base + i * parts
+        prefetch(A, at + (i & (streams - 1)) * stride + 8 * step)
+        store(out, i * step, load_strided(A, at, stride, parts, columns - column))

@@ -1,0 +1,52 @@
+"""The paths that only large operands reach."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpurandla.backends.cpu import dense, narrow, sparse
+from tests.support.matrices import distance, eps, noise, sparse_noise, wide
+
+REALS = [np.float32, np.float64]
+
+
+@given(
+    st.integers(6, 700),
+    st.integers(1, 700),
+    st.integers(1, 150),
+    st.sampled_from(["CC", "CF", "FC", "FF"]),
+)
+def test_narrow_products(m, n, width, orders):
+    dtype = np.float32
+    A, X = (
+        noise((m + 1, n + 1), dtype).copy(orders[0])[1:, 1:],
+        noise((n, width), dtype).copy(orders[1]),
+    )
+    assert distance(wide(A) @ X, narrow.product(A, X)) < 20 * eps(dtype)
+
+
+@pytest.mark.parametrize("dtype", [*REALS, np.complex64])
+def test_large_products(dtype):
+    A, X = noise((70_001, 67), dtype), noise((67, 45), dtype)
+    assert distance(wide(A) @ X, dense.matmul(A, X)) < 20 * eps(dtype)
+    for other in (A, A[:, :40]):
+        assert distance(wide(A).conj().T @ other, dense.inner(A, other)) < 20 * eps(dtype)
+
+
+@pytest.mark.parametrize("dtype", REALS)
+@pytest.mark.parametrize("width", [1, 2, 9, 16, 33, 70])
+def test_sparse_products(dtype, width):
+    A = sparse_noise(3000, 900, 0.1, dtype)
+    A.data[A.indptr[2900] :] = 0
+    A.eliminate_zeros()
+    for form in (A, A.T):
+        X = noise((form.shape[1], width), dtype)
+        assert distance(wide(form) @ X, sparse.matmul(form, X)) < 20 * eps(dtype)
+
+
+@pytest.mark.parametrize("lower", [False, True])
+def test_triangular_solves_read_one_triangle(on, lower):
+    R, B = noise((150, 150)) + 30 * np.eye(150), noise((150, 3), np.complex128)
+    found = on(on.backend.dense.solve_triangular, R, B, lower)
+    assert distance(B, (np.tril(R) if lower else np.triu(R)) @ found) < 1e-14
