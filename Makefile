@@ -9,7 +9,7 @@ demo: $(VENV)/.package
 	$(BIN)/gpurandla demo
 
 # Each worker gets one core's worth of BLAS, or their idle threads would fight.
-test: $(VENV)/.group-test
+test: $(VENV)/.group-test $(VENV)/.group-emulator
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 $(ARGS)
 
 lint: $(VENV)/.group-lint $(VENV)/.group-test

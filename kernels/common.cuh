@@ -8,10 +8,6 @@ using i64 = long long;
 using u64 = unsigned long long;
 using u32 = unsigned int;
 
-constexpr int WARP = 32;
-constexpr int BLOCK = 256;
-constexpr u32 ALL_LANES = 0xffffffffu;
-
 template <class R> struct alignas(2 * sizeof(R)) Complex {
   R re, im;
 };
@@ -52,7 +48,7 @@ template <class R> __device__ void atomic_add(Complex<R> *target, Complex<R> x) 
 // The sum over a team of adjacent lanes, in each of them. The whole warp must call it.
 template <class R> __device__ R team_sum(R x, int team) {
   for (int distance = team / 2; distance > 0; distance /= 2)
-    x += __shfl_xor_sync(ALL_LANES, x, distance);
+    x += __shfl_xor_sync(0xffffffffu, x, distance);
   return x;
 }
 template <class R> __device__ Complex<R> team_sum(Complex<R> x, int team) {

@@ -3,10 +3,15 @@
 // `private_sums` is set these go to shared memory, and a block adds its sums to `out` once.
 // The order of the additions, and so the last bits, can differ between runs.
 
+// stripe * d / nnz, without a 64-bit division.
+__device__ inline u32 edge(u32 stripe, u32 d, u32 nnz) {
+  return stripe * (d / nnz) + stripe * (d % nnz) / nnz;
+}
+
 // Twice the bucket, plus one if the entry is negative.
 __device__ inline u32 signed_bucket(u32 word, int stripe, i64 d, int nnz) {
-  const i64 low = nnz == 1 ? 0 : stripe * d / nnz, high = nnz == 1 ? d : (stripe + 1) * d / nnz;
-  return 2 * u32(low + (i64(word >> 1) * (high - low) >> 31)) + (word & 1);
+  const u32 low = edge(stripe, u32(d), nnz), high = edge(stripe + 1, u32(d), nnz);
+  return 2 * (low + u32(u64(word >> 1) * (high - low) >> 31)) + (word & 1);
 }
 
 template <class T> __device__ void scatter(T *sums, i64 width, u32 code, i64 column, T value) {
@@ -43,6 +48,7 @@ __global__ void hash_dense(const T *A, i64 rows, i64 columns, int row_major, u64
     for (int job = threadIdx.x; job < height * groups; job += blockDim.x) {
       const int i = job % height, group = job / height;
       const Words words = philox(key, start + top + i, group);
+#pragma unroll 1
       for (int t = 4 * group; t < nnz && t < 4 * group + 4; ++t)
         codes[t * tile_rows + i] = signed_bucket(words[t & 3], t, d, nnz);
     }
@@ -50,6 +56,7 @@ __global__ void hash_dense(const T *A, i64 rows, i64 columns, int row_major, u64
     for (int at = threadIdx.x; at < height * width; at += blockDim.x) {
       const int i = row_major ? at / width : at % height, j = row_major ? at % width : at / height;
       const T value = size * A[row_major ? (top + i) * columns + left + j : (left + j) * rows + top + i];
+#pragma unroll 1
       for (int t = 0; t < nnz; ++t)
         scatter(sums, private_sums ? width : columns, codes[t * tile_rows + i], j, value);
     }
@@ -73,6 +80,7 @@ __global__ void hash_sparse(const I *indptr, const I *indices, const T *data, i6
     const T value = size * data[p];
     for (int group = 0; 4 * group < nnz; ++group) {
       const Words words = philox(key, start + (is_csr ? major : minor), group);
+#pragma unroll 1
       for (int t = 4 * group; t < nnz && t < 4 * group + 4; ++t)
         scatter(sums, columns, signed_bucket(words[t & 3], t, d, nnz), is_csr ? minor : major, value);
     }

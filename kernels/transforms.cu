@@ -3,6 +3,7 @@
 // fused with twiddle and scale. Reads A once, 128 bytes of a row at a time, and needs no workspace.
 // Blocks that share columns meet in atomics, so the last bits can differ between runs.
 
+constexpr int BLOCK = 256;
 template <class T> constexpr int STRIP = 128 / sizeof(T); // the columns of a block
 
 // h holds `length` rows of one strip.

@@ -7,6 +7,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from gpurandla.backends import cuda_problem
+from tests.cuda import tools
 from tests.support.devices import Device
 
 hypothesis.settings.register_profile(
@@ -20,10 +22,55 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 
-@pytest.fixture(params=["cpu"])
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        choices=["all", "cpu", "cuda"],
+        default="all",
+        help="all: the CPU and an emulated GPU; cuda: a real GPU, which must be there",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("device") == "cuda":
+        if problem := cuda_problem():
+            raise pytest.UsageError(f"--device cuda: {problem}")
+    elif not tools.missing():
+        from tests.cuda import standin
+
+        standin.install()
+
+
+def pytest_generate_tests(metafunc):
+    if "on" in metafunc.fixturenames:
+        chosen = metafunc.config.getoption("device")
+        metafunc.parametrize("on", ["cpu", "cuda"] if chosen == "all" else [chosen], indirect=True)
+
+
+@pytest.fixture
+def emulated(request):
+    """The first of two emulated GPUs."""
+    if request.config.getoption("device") != "all":
+        pytest.skip("needs the stand-in for CuPy")
+    tools.require()
+    from tests.cuda.standin import Machine
+
+    Machine.gpus = 2
+    yield Device("cuda")
+    Machine.gpus, Machine.largest_allocation = 0, float("inf")
+
+
+@pytest.fixture
+def gpu(request):
+    """The real GPU under --device cuda, and else an emulated one."""
+    real = request.config.getoption("device") == "cuda"
+    return Device("cuda") if real else request.getfixturevalue("emulated")
+
+
+@pytest.fixture
 def on(request):
     """Calls a function with its arrays on each back end, and returns host arrays."""
-    return Device(request.param)
+    return Device("cpu") if request.param == "cpu" else request.getfixturevalue("gpu")
 
 
 @pytest.fixture(scope="session")

@@ -125,7 +125,9 @@ class SketchPart(Protocol):
 
 
 class DevicePart(Protocol):
-    tile_bytes: int  # the size of a temporary that is worth a call and cheap to hold
+    @property
+    def tile_bytes(self) -> int:
+        """The size of a temporary that is worth a call and cheap to hold."""
 
     def activate(self, index: int) -> AbstractContextManager[Any]: ...
 

@@ -18,7 +18,7 @@ class Problem(NamedTuple):
     title: str
     method: Callable[..., Any]
     arguments: tuple[Any, ...]
-    errors: Callable[[Any], tuple[float, float]]  # estimated and true, both relative
+    errors: Callable[[Any], tuple[Any, Any]]  # estimated and true, both relative
 
 
 def problems() -> Iterator[Problem]:
@@ -26,10 +26,10 @@ def problems() -> Iterator[Problem]:
     s, U = 1 / np.arange(1.0, 301), np.linalg.qr(rng.standard_normal((2000, 300)))[0]
     A = (U * s) @ U.T
 
-    def svd_errors(svd: gr.SVDResult) -> tuple[float, float]:
+    def svd_errors(svd: gr.SVDResult) -> tuple[Any, Any]:
         return svd.error, norm(A - to_host((svd.U * svd.s) @ svd.Vh)) / norm(s)
 
-    def trace_errors(estimate: gr.Estimate) -> tuple[float, float]:
+    def trace_errors(estimate: gr.Estimate) -> tuple[Any, Any]:
         return estimate.stderr / s.sum(), abs(estimate.value / s.sum() - 1)
 
     yield Problem("2000 x 2000, rank 50", gr.rsvd, (A, 50), svd_errors)
@@ -38,11 +38,11 @@ def problems() -> Iterator[Problem]:
     B, x = rng.standard_normal((40_000, 200)) + 1, rng.standard_normal(200)
     exact, b = B.T @ B, B @ x
 
-    def product_errors(product: gr.FactoredProduct) -> tuple[float, float]:
+    def product_errors(product: gr.FactoredProduct) -> tuple[Any, Any]:
         error = norm(to_host(product.toarray()) - exact)
         return product.error_bound / norm(exact), error / norm(exact)
 
-    def solution_errors(solution: gr.Solution) -> tuple[float, float]:
+    def solution_errors(solution: gr.Solution) -> tuple[Any, Any]:
         return solution.residual_norm / norm(b), norm(to_host(solution.x) - x) / norm(x)
 
     yield Problem("200 x 40000 x 200, 2000 samples", gr.amm, (B.T, B, 2000), product_errors)

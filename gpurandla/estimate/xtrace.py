@@ -51,7 +51,8 @@ class XTrace:
             sums = [(conj(Omega) * X).sum(axis=0, dtype=wide)[None] for X in (Y, Omega)]
             small = [inner(Q, Z), inner(Q, Omega), inner(Q, Y), inner(Z, Omega), *sums]
             packed = to_host(backend.xp.concatenate(small))
-            parts = _Projections(*packed[:-2].reshape(4, count, count), packed[-2], packed[-1].real)
+            H, W, R, T = packed[:-2].reshape(4, count, count)
+            parts = _Projections(H, W, R, T, packed[-2], packed[-1].real)
             value, stderr = (np.trace(parts.H), 0.0) if count == n else _estimate(parts, n, A.dtype)
         return Reading(value / self.scale, stderr / self.scale, count - 1, 2 * count)
 

@@ -60,6 +60,6 @@ def tail_norms(s: Array) -> Array:
 
 
 def smallest_rank(s: Array, remainder: float, allowed: float) -> int:
-    """The fewest values to keep so that the rest, with `remainder`, have a norm within `allowed`."""
+    """The fewest values to keep so that the rest, with `remainder`, stay within `allowed`."""
     too_few = int((tail_norms(s) ** 2 + remainder**2 > allowed**2).sum())
     return min(max(too_few, 1), len(s))

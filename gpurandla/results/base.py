@@ -29,7 +29,7 @@ class Result:
 
     def _items(self) -> list[tuple[str, Any]]:
         """The public fields that hold something, with the seed last."""
-        names = [field.name for field in dataclasses.fields(self)][2:] + ["seed"]
+        names = [*(field.name for field in dataclasses.fields(self)[2:]), "seed"]
         pairs = ((name, getattr(self, name)) for name in names if not name.startswith("_"))
         return [(name, value) for name, value in pairs if value is not None]
 

@@ -6,7 +6,7 @@ from typing import Any
 import scipy.special
 
 from gpurandla import checks
-from gpurandla.backends import Array
+from gpurandla.backends import Array, backend_of
 from gpurandla.results.base import Result, result
 
 
@@ -55,7 +55,7 @@ class ErrorEstimate(Result):
     dimension: int
 
     def upper_bound(self, failure_probability: float = 1e-6) -> float:
-        """A number that the true error exceeds with at most this probability, whatever the matrix."""
+        """A number that the true error exceeds with at most this probability, for any matrix."""
         delta = checks.fraction("failure_probability", failure_probability)
         return self.value * self._shortfall(delta)
 
@@ -90,5 +90,6 @@ class FactoredProduct(Result):
     _unpacks = ("left", "right")
 
     def toarray(self) -> Array:
-        product = self.left @ self.right
-        return product.toarray() if hasattr(product, "toarray") else product
+        with backend_of(self.left).activate():
+            product = self.left @ self.right
+            return product.toarray() if hasattr(product, "toarray") else product

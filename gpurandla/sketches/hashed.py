@@ -29,7 +29,7 @@ class SparseSign(Sketch):
 
     def __init__(self, d: int, n: int, *, nnz: int = 8, rng: Rng = None) -> None:
         super().__init__(d, n, rng=rng)
-        self.nnz = min(checks.integer("nnz", nnz), self.shape[0])
+        self.nnz = min(checks.integer("nnz", nnz, 1, 1024), self.shape[0])
 
     def _columns(self, backend: Backend, span: slice, dtype: Any) -> SparseMatrix:
         xp, count, d = backend.xp, span.stop - span.start, self.shape[0]

@@ -95,7 +95,7 @@ def kaczmarz(
 
 
 class _Iteration:
-    """x, and for the extended method conj(z), where z tends to the part of b that A cannot reach."""
+    """x, and for the extended method conj(z), where z tends to the part of b out of reach."""
 
     def __init__(
         self, system: System, x0: Array, size: int, extended: bool, sketch: str | None, key: Key

@@ -9,7 +9,7 @@ import numpy as np
 from gpurandla.backends.cuda import sources
 from gpurandla.backends.cuda.sources import C_TYPES, TEMPLATE_RANGES, Kernel, Parameter
 
-BLOCK = 256  # as in common.cuh
+BLOCK = 256  # as in transforms.cu
 MAX_SHARED_BYTES = 48 << 10  # what every GPU grants without an attribute
 _MAX_GRID = (2**31 - 1, 65_535, 65_535)
 _BLOCKS_PER_PROCESSOR = 8

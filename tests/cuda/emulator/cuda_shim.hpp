@@ -1,0 +1,82 @@
+// What the kernels need of CUDA, on a CPU. A scheduler (fibers.hpp or threads.hpp) supplies
+// PER_THREAD, Barrier and run_grid.
+#pragma once
+#include <cmath>
+#include <cstdlib>
+#include <cstring>
+
+#define __global__
+#define __device__
+#define __align__(bytes)
+#define __launch_bounds__(threads)
+// Turns the declaration of an unsized shared array into that of a pointer to one.
+#define __shared__ PER_THREAD
+#define shared_bytes (*shared_memory)
+
+struct Dim3 {
+  unsigned x, y, z;
+};
+
+struct Launch {
+  void (*body)(void **);
+  void **arguments;
+  Dim3 grid;
+  unsigned threads;
+  size_t shared;
+};
+
+struct Block {
+  Barrier all, warps[32];
+  unsigned long long exchange[1024];
+  unsigned char *memory;
+
+  explicit Block(const Launch &launch) : memory((unsigned char *)malloc(launch.shared)) {
+    memset(memory, 0xff, launch.shared); // NaN as any float, and -1 as any integer
+    all.expected = launch.threads;
+    for (Barrier &warp : warps)
+      warp.expected = 32;
+  }
+  ~Block() { free(memory); }
+};
+
+PER_THREAD Dim3 threadIdx, blockIdx, blockDim, gridDim;
+PER_THREAD unsigned char (*shared_memory)[];
+PER_THREAD Block *current_block;
+
+inline void enter(const Launch &launch, Block &block, size_t index) {
+  const Dim3 grid = launch.grid;
+  gridDim = grid;
+  blockDim = {launch.threads, 1, 1};
+  blockIdx = {unsigned(index % grid.x), unsigned(index / grid.x % grid.y),
+              unsigned(index / grid.x / grid.y)};
+  current_block = &block;
+  shared_memory = reinterpret_cast<unsigned char(*)[]>(block.memory);
+}
+
+inline void __syncthreads() { current_block->all.wait(); }
+
+template <class V> V __shfl_xor_sync(unsigned mask, V value, int distance) {
+  static_assert(sizeof(V) <= 8, "CUDA shuffles only built-in types");
+  if (mask != 0xffffffffu)
+    abort();
+  Barrier &warp = current_block->warps[threadIdx.x / 32];
+  memcpy(current_block->exchange + threadIdx.x, &value, sizeof value);
+  warp.wait();
+  memcpy(&value, current_block->exchange + (threadIdx.x ^ distance), sizeof value);
+  warp.wait();
+  return value;
+}
+
+template <class V> V atomicAdd(V *target, V addend) {
+  V seen, sum;
+  __atomic_load(target, &seen, __ATOMIC_RELAXED);
+  do
+    sum = seen + addend;
+  while (!__atomic_compare_exchange(target, &seen, &sum, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
+  return seen;
+}
+
+inline void sincospi(double x, double *sine, double *cosine) {
+  *sine = sin(M_PI * x);
+  *cosine = cos(M_PI * x);
+}

@@ -1,0 +1,53 @@
+"""A strict stand-in for CuPy, so that the shipped CUDA back end runs without a GPU.
+
+It offers only names that the installed CuPy has, and checks calls against their real signatures.
+"""
+
+import sys
+import types
+
+from tests.cuda.standin import functions, runtime, sparse
+from tests.cuda.standin.array import ndarray
+from tests.cuda.standin.state import Machine, counting, real_cupy, real_cupyx, real_sparse
+
+__all__ = ["Machine", "counting", "install"]
+
+
+def _module(name, real, members):
+    module = types.ModuleType(name)
+    for member, value in members.items():
+        assert real is None or hasattr(real, member), f"the real {name} has no {member}"
+        setattr(module, member, value)
+    sys.modules[name] = module
+    return module
+
+
+def install():
+    cuda_members = {
+        "runtime": _module("cupy.cuda.runtime", real_cupy.cuda.runtime, runtime.RUNTIME),
+        **{name: getattr(runtime, name) for name in ("Device", "Stream", "get_current_stream")},
+    }
+    cupy_members = {
+        **functions.CUPY,
+        "__version__": real_cupy.__version__,
+        "ndarray": ndarray,
+        "RawModule": runtime.RawModule,
+        "cuda": _module("cupy.cuda", real_cupy.cuda, cuda_members),
+        "linalg": _module("cupy.linalg", real_cupy.linalg, functions.LINALG),
+    }
+    _module("cupy", real_cupy, cupy_members)
+    kinds = {kind.__name__: kind for kind in sparse.CLASSES.values()}
+    scipy_members = {
+        "sparse": _module(
+            "cupyx.scipy.sparse", real_sparse, {**kinds, "issparse": sparse.issparse}
+        ),
+        "linalg": _module(
+            "cupyx.scipy.linalg", None, {"solve_triangular": functions.solve_triangular}
+        ),
+    }
+    cupyx_members = {
+        "scipy": _module("cupyx.scipy", None, scipy_members),
+        "errstate": functions.errstate,
+        "empty_pinned": runtime.empty_pinned,
+    }
+    _module("cupyx", real_cupyx, cupyx_members)

@@ -1,0 +1,164 @@
+import dataclasses
+import operator
+
+import numpy as np
+import pytest
+
+import gpurandla as gr
+from gpurandla.backends import get_backend
+from tests.support.matrices import noise, planted, sparse_noise, spectrum
+
+
+def test_the_launcher_checks_everything(gpu):
+    from gpurandla.backends.cuda.launch import launch
+
+    xp = gpu.backend.xp
+    out = xp.zeros((4, 4))
+    good = {"out": out, "rows": 4, "columns": 4, "key": 1, "start": 0, "kind": 1, "scale": 1.0}
+
+    def call(dtype=np.float64, grid=(1,), shared=0, **changes):
+        launch("fill_table", (dtype,), grid, *{**good, **changes}.values(), shared=shared)
+
+    for error, message, changes in [
+        (TypeError, "takes 7 arguments", {"extra": 1}),
+        (TypeError, "no kernel", {"dtype": np.complex64}),
+        (TypeError, "array of float64", {"out": xp.zeros((4, 4), dtype=np.float32)}),
+        (TypeError, "CuPy array", {"out": np.zeros((4, 4))}),
+        (TypeError, "scalar of float64", {"scale": np.float32(1)}),
+        (TypeError, "scalar of int64", {"rows": 4.0}),
+        (ValueError, "must fit int32", {"kind": 2**31}),
+        (ValueError, "contiguous", {"out": out.T}),
+        (ValueError, "grid", {"grid": (1, 65_536)}),
+        (ValueError, "shared memory", {"shared": 50_000}),
+    ]:
+        with pytest.raises(error, match=message):
+            call(**changes)
+    call(grid=(0,))
+    assert not gpu.get(out).any()
+    call()
+    assert (abs(gpu.get(out)) == 1).all()
+
+
+def test_the_launcher_checks_the_device(emulated):
+    with get_backend("cuda:1").activate():
+        elsewhere = emulated.put(np.ones((3, 3)))
+    with pytest.raises(ValueError, match="is on GPU 1, but GPU 0 is current"):
+        emulated.backend.dense.squared_norms(elsewhere, 0, 1.0)
+
+
+def test_failed_factorizations_are_detected(gpu):
+    stack = np.stack([4 * np.eye(3), np.diag([1.0, -1, 1])])
+    X = gpu(gpu.backend.dense.inverse_cholesky, stack)
+    assert np.array_equal(X[0], np.eye(3) / 2) and np.isnan(X[1]).all()
+
+
+def test_the_stand_in_fails_silently_as_cupy_does(emulated):
+    xp, dense = emulated.backend.xp, emulated.backend.dense
+    broken = emulated.put(np.full((3, 3), np.nan))
+    assert np.isfinite(emulated.get(xp.linalg.eigh(broken)[0])).all()
+    for factorize in (dense.eigh, dense.eigvalsh, dense.svd):
+        with pytest.raises(np.linalg.LinAlgError):
+            factorize(broken)
+
+
+def test_the_stand_in_is_strict(emulated):
+    xp, x = emulated.backend.xp, emulated.put(np.ones(3))
+    assert x.sum().shape == () and isinstance(x[0], xp.ndarray)
+    assert not hasattr(xp, "vecdot") and not hasattr(xp.linalg, "svdvals")
+    for wrong in (
+        lambda: x + np.ones(3),
+        lambda: np.asarray(x),
+        lambda: xp.sqrt([1.0]),
+        lambda: xp.argsort(x, stable=True),
+        lambda: x.sum(initial=0),
+    ):
+        with pytest.raises(TypeError):
+            wrong()
+
+
+def test_a_missing_gpu_is_an_error(emulated):
+    from tests.cuda.standin import Machine
+
+    with pytest.raises(gr.DeviceError, match="2 GPU"):
+        get_backend("cuda:2")
+    Machine.gpus = 0
+    assert get_backend("auto").name == "cpu"
+    with pytest.raises(gr.DeviceError, match="InsufficientDriver"):
+        get_backend("cuda")
+
+
+def test_cupyx_operators_work_on_the_current_gpu(emulated):
+    A = emulated.put(planted(90, 80, [3, 2, 1]))
+    members = {"shape": A.shape, "matvec": lambda _, x: A @ x, "rmatvec": lambda _, y: A.T @ y}
+    linear = type("LinearOperator", (), {"__module__": "cupyx.scipy.sparse.linalg", **members})
+    assert emulated.get(gr.rsvd(linear(), 3).s) == pytest.approx([3, 2, 1])
+
+
+@pytest.mark.parametrize("protocol", ["dlpack", "interface"])
+def test_foreign_device_arrays_come_in_without_a_copy(emulated, protocol):
+    from tests.cuda.standin import counting
+
+    with get_backend("cuda:1").activate():
+        A = emulated.put(planted(90, 80, [3, 2, 1]))
+    members = {
+        "dlpack": {"__dlpack_device__": lambda _: (2, 1)},
+        "interface": {"__cuda_array_interface__": {"data": (2, False)}},
+    }[protocol]
+    with counting() as seen:
+        s = gr.rsvd(type("Foreign", (), {"_device_array": A, **members})(), 3).s
+    assert s.device.id == 1 and seen["bytes_to_device"] == 0
+    assert s.get() == pytest.approx([3, 2, 1])
+
+
+def test_torch_gets_tensors_back(request):
+    torch = pytest.importorskip("torch")
+    where = "cuda" if request.config.getoption("device") == "cuda" else "cpu"
+    A = torch.from_numpy(planted(90, 80, [3, 2, 1], np.complex64)).to(where).requires_grad_()
+    svd, product = gr.rsvd(A.conj(), 3), gr.amm(A, A.T, 80)
+    outputs = [
+        *svd,
+        product.toarray(),
+        gr.SRFT(4, 90) @ A,
+        A @ gr.SRFT(4, 80).T,
+        gr.kaczmarz(A, A[:, 0]).x,
+    ]
+    assert all(isinstance(x, torch.Tensor) and x.device == A.device for x in outputs)
+    assert svd.s.tolist() == pytest.approx([3, 2, 1], rel=1e-5)
+    assert gr.estimate_error(A.conj(), dataclasses.replace(svd)).value < 1e-5
+
+
+SLOW = planted(400, 300, spectrum("slow", 300), np.float32)
+TALL = noise((3000, 20))
+BUDGETS = {  # the call, and the most waits and launches of our own kernels that it may take
+    "rsvd": (lambda on: on(gr.rsvd, SLOW, 20, n_iter=2, rng=0), 17, 4),
+    "rsvd sparse": (lambda on: on(gr.rsvd, sparse_noise(400, 300), 20, n_iter=2, rng=0), 20, 3),
+    "trace": (lambda on: on(gr.trace, SLOW[:300], 100, rng=0), 4, 1),
+    "hutchinson": (lambda on: on(gr.trace, SLOW[:300], 256, method="hutchinson", rng=0), 2, 2),
+    "amm": (lambda on: on(gr.amm, TALL.T, TALL, 100, rng=0), 5, 5),
+    "kaczmarz": (lambda on: on(gr.kaczmarz, TALL, TALL[:, 0], block_size=2, rng=0), 15, 1081),
+    "countsketch": (lambda on: on(operator.matmul, gr.CountSketch(50, 3000, rng=0), TALL), 1, 1),
+}
+
+
+class _Resident:
+    """Calls a function on the device and counts, leaving out the moves of input and output."""
+
+    def __init__(self, on):
+        self.on = on
+
+    def __call__(self, function, *args, **kwargs):
+        from tests.cuda.standin import counting
+
+        args = self.on.put(args)
+        with counting() as seen:
+            result = function(*args, **kwargs)
+        return seen, self.on.get(result)
+
+
+@pytest.mark.parametrize("name", BUDGETS)
+def test_budgets_of_waits_launches_and_transfers(emulated, name):
+    call, syncs, launches = BUDGETS[name]
+    seen, _ = call(_Resident(emulated))
+    assert seen["syncs"] <= syncs and seen["launches"] <= launches
+    assert seen["bytes_to_device"] == 0
+    assert seen["bytes_to_host"] <= (90_000 if name == "trace" else 4096)
