@@ -34,6 +34,7 @@ def inner(X: Array, Y: Array) -> Array:
 
 
 def inverse_cholesky(G: Array) -> Array:
+    G = (G + adjoint(G)) / 2
     # A failed factorization leaves finite garbage. Its residual tells, without a wait.
     with cupyx.errstate(linalg="ignore"):
         L = cupy.linalg.cholesky(G)
