@@ -55,7 +55,8 @@ __global__ void hash_dense(const T *A, i64 rows, i64 columns, int row_major, u64
     __syncthreads(); // the codes are written
     for (int at = threadIdx.x; at < height * width; at += blockDim.x) {
       const int i = row_major ? at / width : at % height, j = row_major ? at % width : at / height;
-      const T value = size * A[row_major ? (top + i) * columns + left + j : (left + j) * rows + top + i];
+      const T value =
+          size * A[row_major ? (top + i) * columns + left + j : (left + j) * rows + top + i];
 #pragma unroll 1
       for (int t = 0; t < nnz; ++t)
         scatter(sums, private_sums ? width : columns, codes[t * tile_rows + i], j, value);
@@ -82,7 +83,8 @@ __global__ void hash_sparse(const I *indptr, const I *indices, const T *data, i6
       const Words words = philox(key, start + (is_csr ? major : minor), group);
 #pragma unroll 1
       for (int t = 4 * group; t < nnz && t < 4 * group + 4; ++t)
-        scatter(sums, columns, signed_bucket(words[t & 3], t, d, nnz), is_csr ? minor : major, value);
+        scatter(sums, columns, signed_bucket(words[t & 3], t, d, nnz), is_csr ? minor : major,
+                value);
     }
   }
   if (private_sums)

@@ -11,6 +11,8 @@ Array: TypeAlias = Any  # a NumPy or CuPy array
 SparseMatrix: TypeAlias = Any  # a SciPy or cupyx matrix; CSR or CSC without duplicates
 Distribution: TypeAlias = Literal["normal", "sign", "uniform"]
 
+WIDENED_ENTRIES = 1 << 14  # operands of `inner` this small are multiplied in double outright
+
 
 class Hashing(NamedTuple):
     """A sparse sign matrix: d rows in `nnz` stripes, one entry of each column in each stripe.
@@ -71,6 +73,12 @@ class DensePart(Protocol):
 
     def solve_triangular(self, R: Array, B: Array, lower: bool = False) -> Array: ...
 
+    def inverse_upper(self, R: Array) -> Array:
+        """The inverse of an upper triangular matrix; not finite if it is singular."""
+
+    def pivots(self, B: Array, count: int) -> Array:
+        """The first pivots of column-pivoted QR, as int64. B is of moderate size."""
+
     def squared_norms(self, A: Array, axis: int, scale: float) -> Array:
         """The sum of |scale * A|^2 along `axis`, in float64, with no temporary of A's size."""
 
@@ -90,6 +98,9 @@ class SparsePart(Protocol):
         self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]
     ) -> SparseMatrix:
         """A CSR matrix in which repeated positions add up."""
+
+    def stack(self, blocks: list[SparseMatrix]) -> SparseMatrix:
+        """One below another, as CSR."""
 
     def matmul(self, A: SparseMatrix, X: Array) -> Array: ...
 

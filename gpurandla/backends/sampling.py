@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpurandla.backends import Array, Backend, backend_of
-from gpurandla.backends.arrays import real_dtype
+from gpurandla.backends.arrays import nonzero_or_one, real_dtype, spans
 from gpurandla.backends.keys import Key
 
 
@@ -53,3 +53,12 @@ class Sampler:
         xp = self.backend.xp
         indices = xp.sort(self.draw(key, count))
         return indices, 1 / xp.sqrt(count * self.probabilities[indices])
+
+    def draw_distinct(self, key: Key, count: int, at_least: int = 1) -> tuple[Array, Array]:
+        """The same with repeats merged, and padded with weights of zero. Waits for the device."""
+        xp, n = self.backend.xp, len(self.probabilities)
+        draws = (self.draw(key, s.stop - s.start, s.start) for s in spans(count, 1 << 22))
+        hits: Array = sum(xp.bincount(drawn, minlength=n) for drawn in draws)
+        drawn_first = xp.argsort((hits == 0) * n + xp.arange(n))
+        indices = xp.sort(drawn_first[: max(int((hits > 0).sum()), at_least)])
+        return indices, xp.sqrt(hits[indices] / nonzero_or_one(count * self.probabilities[indices]))

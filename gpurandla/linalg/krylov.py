@@ -13,7 +13,6 @@ _Values = NDArray[np.float64]
 METHODS = ("krylov", "subspace")
 MAX_ITERATIONS = 100
 _MAX_BLOCKS = 5  # then a thick restart keeps memory at O((m + n) k)
-_PROBE_SAFETY = 10  # ten probes miss a square by this factor less than once in 5,000 times
 
 
 class Progress:
@@ -23,24 +22,24 @@ class Progress:
     latter sums a geometric series, with a margin for flat spectra, where the rate keeps slowing.
     """
 
-    def __init__(self, eps: float) -> None:
-        self._eps = eps
-        self._previous: _Values | None = None
+    def __init__(self, eps: float, stride: int) -> None:
+        self._eps, self._stride = eps, stride
+        self._seen: list[_Values] = []
         self._changes: list[_Values] = []
 
-    def errors(self, s: _Values, missing: _Values) -> tuple[_Values, _Values]:
+    def errors(self, s: _Values, headroom: _Values) -> tuple[_Values, _Values]:
         """A cautious estimate to stop by, and one from each value's own rate to steer by."""
         noise = 8 * self._eps * s[..., :1]  # no method resolves a value more finely than this
         size = np.maximum(s, np.maximum(noise, np.finfo(float).tiny))
-        bound = np.maximum(np.sqrt(s**2 + _PROBE_SAFETY * missing) - s - 4 * noise, 0) / size
-        if self._previous is not None:
-            self._changes.append(np.maximum(abs(s - self._previous) - noise, 0) / size)
-        self._previous = s
-        if len(self._changes) < 2:
+        bound = np.maximum(headroom - 4 * noise, 0) / size
+        if len(self._seen) >= self._stride:
+            self._changes.append(np.maximum(abs(s - self._seen[-self._stride]) - noise, 0) / size)
+        self._seen.append(s)
+        if len(self._changes) <= self._stride:
             return bound, bound
-        before, last = self._changes[-2:]
+        before, last = self._changes[-1 - self._stride], self._changes[-1]
         together = _series(last.max(axis=-1, keepdims=True), before.max(axis=-1, keepdims=True))
-        least = 3 if len(self._changes) == 2 else 0.5  # the first rate flatters
+        least = 3 if len(self._changes) <= 2 * self._stride else 0.5  # the first rate flatters
         cautious, own = last * np.maximum(together, least), last * _series(last, before)
         return np.minimum(bound, cautious), np.minimum(bound, np.minimum(own, cautious))
 
@@ -59,10 +58,11 @@ def iterate(
     Expanding by the residuals of `width` Ritz vectors spans the next block of a Krylov space, and
     lets the leading ones drop out of the products once they have converged.
     """
-    n, xp, progress = space.A.shape[1], space.xp, Progress(epsilon(space.A.dtype))
+    n, xp, progress = space.A.shape[1], space.xp, Progress(epsilon(space.A.dtype), space.stride)
     for left in range(MAX_ITERATIONS if n_iter is None else n_iter, -1, -1):
-        report = to_host(xp.concatenate([space.s[..., :rank], space.missing()[..., None]], axis=-1))
-        errors, likely = progress.errors(report[..., :-1], report[..., -1:])
+        errors, likely = progress.errors(
+            *to_host(xp.stack([space.s[..., :rank], space.headroom(rank)]))
+        )
         errors = errors * (space.dimension < n)
         if not left or space.dimension == n or (n_iter is None and errors.max() <= accuracy):
             break

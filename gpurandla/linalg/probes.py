@@ -2,15 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
+from operator import matmul
+from typing import Any
 
-from gpurandla.backends import Array, backend_of
+from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import adjoint, finite_scale, norm
 from gpurandla.backends.keys import Key
-from gpurandla.operators import Operator, as_operator
+from gpurandla.operators import Dense, Operator, as_operator
+from gpurandla.operators.stored import stored
 from gpurandla.sketches import Gaussian, Sketch, apply_together
+from gpurandla.sketches.dense import Projection
 from gpurandla.tracing import phase
 
-_MATRIX = (-2, -1)
+# An error of rank one is the hardest case; this many probes halve or double it once in 1,000 runs.
+PROBES = 16
 
 
 @dataclass(frozen=True)
@@ -21,38 +27,51 @@ class Probes:
     sample: Array
     scale: float
 
-    def distance(self, left: Array, right: Array) -> Array:
-        """An estimate of |scale * A - left @ right|_F."""
-        return norm(self.sample - self.of(left) @ right, _MATRIX)
-
-    def of(self, left: Array) -> Array:
+    def of(self, left: Any) -> Array:
         return self.Psi._apply(as_operator(left, stacks=True))
 
-    def _outside(self, V: Array) -> Array:
-        inside = backend_of(V).dense.matmul(V, adjoint(self.sample @ V))
-        return self.sample - adjoint(inside)
+    def distance(self, left: Array, right: Array) -> Array:
+        """An estimate of |scale * A - left @ right|_F."""
+        return norm(self.sample - self.of(left) @ right, (-2, -1))
 
-    def remainder(self, V: Array) -> Array:
-        """An estimate of |scale * A (I - V V^H)|_F."""
-        return norm(self._outside(V), _MATRIX)
+    def relative_distance(self, left: Any, *others: Array) -> float:
+        """The same for any number of factors, divided by an estimate of |scale * A|_F."""
+        seen = reduce(matmul, others, self.of(left))
+        # The approximation is cheap to probe many times, and tells how far Psi's luck is off.
+        G = Gaussian(64, seen.shape[1], rng=self.Psi._key)
+        spread = reduce(lambda X, M: M @ X, others[-2::-1], G._apply(Dense(others[-1].T)).T)
+        parts = self.sample - seen, self.sample, seen, stored(left).matmat(spread)
+        error, whole, part, size = to_host(backend_of(seen).xp.stack([norm(X) for X in parts]))
+        return float(error / (math.sqrt(max(whole**2 - part**2 + size**2, whole**2 / 9)) or 1.0))
 
-    def remainder_bound(self, V: Array) -> float:
-        """The same, four standard errors higher."""
-        return upper_bound(self._outside(V))
+    def outside(self, V: Array) -> Array:
+        """Psi @ (scale * A) @ (I - V V^H)."""
+        return self.sample - adjoint(backend_of(V).dense.matmul(V, adjoint(self.sample @ V)))
 
 
 def upper_bound(probed: Array) -> float:
-    """Given Psi @ E, a number that |E|_F is unlikely to exceed."""
+    """Given Psi @ E, a number that |E|_F is unlikely to exceed: four standard errors up."""
     squares = norm(probed, -1) ** 2
     spread = backend_of(squares).xp.std(squares, ddof=1)
     return math.sqrt(float(squares.sum() + 4 * math.sqrt(len(squares)) * spread))
 
 
-def sketch_with_probes(A: Operator, S: Sketch, key: Key, count: int = 10) -> tuple[Array, Probes]:
+def sketch_with_probes(
+    A: Operator, S: Sketch | None, key: Key, count: int = PROBES
+) -> tuple[Array, Probes]:
     """S @ (scale * A) and the probes, from one pass. Refuses NaN and inf."""
     with phase("sketch"):
         Psi = Gaussian(count, A.shape[0], rng=key.child("probes"))
-        both = apply_together(A, [S, Psi])
+        both = apply_together(A, [S, Psi] if S else [Psi])
         scale = finite_scale(both, A.name)
         both *= scale
         return both[..., :-count, :], Probes(Psi, both[..., -count:, :].copy(), scale)
+
+
+def project_with_probes(A: Operator, Q: Array, key: Key) -> tuple[Array, Probes]:
+    """Q^H @ (scale * A) and the probes."""
+    return sketch_with_probes(A, Projection(Q), key)
+
+
+def probe(A: Operator, key: Key) -> Probes:
+    return sketch_with_probes(A, None, key)[1]

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurandla import checks
+from gpurandla.backends import Array
 from gpurandla.backends.arrays import adjoint, epsilon, norm
 from gpurandla.backends.keys import Key
 from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.krylov import METHODS, iterate
 from gpurandla.linalg.orthonormalize import orthonormalize
-from gpurandla.linalg.probes import sketch_with_probes
+from gpurandla.linalg.probes import sketch_with_probes, upper_bound
 from gpurandla.linalg.spectral import smallest_rank
 from gpurandla.linalg.subspace import Subspace
 from gpurandla.operators import Operator
@@ -86,7 +87,7 @@ def find_subspace(A: Operator, goal: Goal, key: Key, kind: type[Subspace] = Subs
     if goal.rank is None:
         return _find_by_tolerance(A, goal, key, kind)
     rank, width = int(goal.rank), goal.width(goal.rank, A.shape)
-    SA, probes = sketch_with_probes(A, goal.draw_sketch(width, A.shape[0], key), key)
+    SA, probes = sketch_with_probes(A, goal.draw_sketch(width, A.shape[0], key), key, count=10)
     space = kind(A, probes, rank)
     space.extend(orthonormalize(adjoint(SA)))
     return Found(space, rank, _refine(space, rank, goal))
@@ -97,23 +98,36 @@ def _refine(space: Subspace, rank: int, goal: Goal) -> Any:
     return iterate(space, rank, width, goal.method or "krylov", goal.accuracy, goal.n_iter)
 
 
+class Tolerance:
+    """Compares what an orthogonal projection of scale * A leaves out with what `tol` allows."""
+
+    def __init__(self, A: Operator, tol: float, scale: float) -> None:
+        self.eps = epsilon(A.dtype)
+        self.tol = max(tol, _ROUNDING_FLOOR * self.eps)
+        # With the norm of A the remainder is known exactly, unless it drowns in cancellation.
+        exact = (A.has_entries or A.known_norm is not None) and tol**2 > 1e3 * self.eps
+        self.total = scale * A.frobenius_norm() if exact else None
+
+    def budget(self, kept: Array, outside: Array, complete: bool) -> tuple[float, float]:
+        """The remainder and its allowance, from the sizes kept and the probes of the rest."""
+        captured = float(norm(kept))
+        if self.total is None:
+            total, remainder = math.hypot(captured, float(norm(outside))), upper_bound(outside)
+        else:
+            total = self.total
+            remainder = math.sqrt(max(total**2 - captured**2, 0) + 8 * self.eps * total**2)
+        return 0.0 if complete else remainder, self.tol * total
+
+
 def _find_by_tolerance(A: Operator, goal: Goal, key: Key, kind: type[Subspace]) -> Found:
     """Grow by sketched and once-powered blocks, refine, and keep the fewest vectors that do."""
-    (m, n), eps = A.shape, epsilon(A.dtype)
-    tol, limit = max(goal.tol or 0.0, _ROUNDING_FLOOR * eps), min(m, n)
+    m, limit = A.shape[0], min(A.shape)
     S = goal.draw_sketch(min(_FIRST_BLOCK, limit), m, key)
     SA, probes = sketch_with_probes(A, S, key, count=32)
-    space = kind(A, probes)
-    # With the norm of A the remainder is known exactly, unless it drowns in cancellation.
-    total = probes.scale * A.frobenius_norm() if A.has_entries and tol**2 > 1e3 * eps else None
+    space, tolerance = kind(A, probes), Tolerance(A, goal.tol or 0.0, probes.scale)
 
     def budget() -> tuple[float, float]:
-        """What V leaves out, and how much may be left out."""
-        captured = float(norm(space.s))
-        if total is not None:
-            return math.sqrt(max(total**2 - captured**2, 0) + 8 * eps * total**2), tol * total
-        estimate = float(probes.remainder(space.V))
-        return probes.remainder_bound(space.V), tol * math.hypot(captured, estimate)
+        return tolerance.budget(space.s, space.outside(), space.dimension == limit)
 
     while True:
         block = orthonormalize(adjoint(SA), against=space.V)
@@ -121,12 +135,12 @@ def _find_by_tolerance(A: Operator, goal: Goal, key: Key, kind: type[Subspace]) 
             block = orthonormalize(space.gram(block), against=space.V)
         space.extend(block)
         remainder, allowed = budget()
-        if remainder <= allowed or space.dimension == limit:
+        if remainder <= allowed:
             break
         width = min(max(_FIRST_BLOCK, space.dimension // 2), limit - space.dimension)
         SA = probes.scale * goal.draw_sketch(width, m, key.child("block", space.dimension))._apply(
             A
         )
-    space.rank = rank = smallest_rank(space.s, remainder * (space.dimension < limit), allowed)
+    space.rank = rank = smallest_rank(space.s, remainder, allowed)
     value_error = _refine(space, rank, goal)
     return Found(space, min(rank, smallest_rank(space.s, *budget())), value_error)

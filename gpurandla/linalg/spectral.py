@@ -1,5 +1,7 @@
 """Decompositions of small matrices and of factors, and the convention for signs."""
 
+from typing import Any
+
 import numpy as np
 
 from gpurandla.backends import Array, backend_of
@@ -50,6 +52,15 @@ def fix_signs(U: Array, Vh: Array) -> tuple[Array, Array]:
     if Vh.dtype.kind == "c":
         Vh = xp.where(xp.arange(Vh.shape[-1]) == first, abs(Vh), Vh)
     return U * phases[..., None, :, 0], Vh
+
+
+def fix_column_signs(V: Array) -> Array:
+    return fix_signs(V[:0], V.T)[1].T
+
+
+def pseudo_reciprocal(s: Array, dtype: Any) -> Array:
+    """1/s for descending singular values, and zero for those that rounding in `dtype` made."""
+    return (s > 8 * epsilon(dtype) * s[0]) / nonzero_or_one(s)
 
 
 def tail_norms(s: Array) -> Array:

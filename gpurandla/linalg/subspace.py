@@ -10,12 +10,14 @@ relative to its own two columns.
 import numpy as np
 
 from gpurandla.backends import Array
-from gpurandla.backends.arrays import adjoint, cast, double, real_dtype
+from gpurandla.backends.arrays import adjoint, cast, double, norm, real_dtype
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import Probes
 from gpurandla.linalg.spectral import gram_svd
 from gpurandla.operators import Operator, Sparse
 from gpurandla.tracing import phase
+
+PROBE_SAFETY = 10  # ten probes miss a square by this factor less than once in 5,000 times
 
 
 class Subspace:
@@ -24,6 +26,8 @@ class Subspace:
     `s` and `W` are the singular values and right vectors of B V, of which the leading `rank` (all,
     for None) are accurate however small.
     """
+
+    stride = 1  # the steps over which progress is measured
 
     def __init__(self, A: Operator, probes: Probes, rank: int | None = None) -> None:
         self.A, self.probes, self.scale, self.rank = A, probes, probes.scale, rank
@@ -102,6 +106,18 @@ class Subspace:
         self.T, self.s = adjoint(W) @ self.T @ W, self.s[..., :count]
         self.W = self.xp.broadcast_to(self.xp.eye(count, dtype=W.dtype), self.T.shape)
 
-    def missing(self) -> Array:
-        """An estimate of how far the square of any Ritz value can still rise (Weyl's bound)."""
-        return self.probes.remainder(self.V) ** 2
+    def outside(self) -> Array:
+        """The probes of what V leaves out of B."""
+        return self.probes.outside(self.V)
+
+    def headroom(self, count: int) -> Array:
+        """How far each of the leading Ritz values can still rise, by Weyl's inequality."""
+        s, rest = self.s[..., :count], norm(self.outside(), (-2, -1))[..., None]
+        return self.xp.sqrt(s**2 + PROBE_SAFETY * rest**2) - s
+
+    def checked_error(self, left: Array, right: Array) -> Array:
+        """Estimates |B - left @ right|_F, of which the Ritz values left out are a sure part."""
+        error, rank = self.probes.distance(left, right), right.shape[-2]
+        return (
+            self.xp.maximum(error, norm(self.s[..., rank:], -1)) if self.dimension > rank else error
+        )

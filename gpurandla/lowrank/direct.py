@@ -53,9 +53,12 @@ def direct_svd(A: Operator, goal: Goal) -> Factors | None:
         found = on_tall_side(A, lambda tall: _by_gram(tall, goal.rank or 0))
         if found:
             return found
-    if A.in_memory and n <= max(2 * width, _SMALL):
-        return _by_lapack(A, goal)
-    return None
+    return _by_lapack(A, goal) if is_small(A, goal) else None
+
+
+def is_small(A: Operator, goal: Goal) -> bool:
+    width = 0 if goal.rank is None else goal.width(goal.rank, A.shape)
+    return A.in_memory and min(A.shape) <= max(2 * width, _SMALL)
 
 
 def _by_gram(A: Operator, rank: int) -> Factors | None:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from gpurandla.backends.arrays import nonzero_or_one, norm
+from gpurandla.backends.arrays import conj, nonzero_or_one, norm
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.linalg.ranges import Goal, find_subspace
-from gpurandla.linalg.spectral import fix_signs
+from gpurandla.linalg.spectral import fix_column_signs
 from gpurandla.operators import as_operator, public
 from gpurandla.results.lowrank import RangeResult
 
@@ -46,10 +46,13 @@ def range_finder(
         space, found_rank, value_error = find_subspace(A.T, goal, key)
     width = found_rank if rank is None else goal.width(rank, A.shape)
     V, xp = space.vectors(width), A.backend.xp
-    error = space.probes.remainder(V)
+    error = norm(space.probes.outside(V))
     error = float(error / nonzero_or_one(xp.hypot(norm(space.s[:width]), error)))
-    _, Qt = fix_signs(V[:0], V.T.conj())
     converged = goal.verdict(value_error, error, A.dtype)
     return RangeResult(
-        Q=Qt.T, error=error, converged=converged, n_passes=A.passes.count, seed=key.seed
+        Q=fix_column_signs(conj(V)),
+        error=error,
+        converged=converged,
+        n_passes=A.passes.count,
+        seed=key.seed,
     )

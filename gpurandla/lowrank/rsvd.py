@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from gpurandla.backends import Array
 from gpurandla.backends.arrays import adjoint, cast, nonzero_or_one, norm, real_dtype
 from gpurandla.backends.keys import Key, Rng, as_key
+from gpurandla.linalg.probes import Probes
 from gpurandla.linalg.ranges import Goal, find_subspace
-from gpurandla.linalg.spectral import svd_of_product
+from gpurandla.linalg.spectral import fix_signs, svd_of_product
 from gpurandla.lowrank.direct import Factors, direct_svd, on_tall_side
 from gpurandla.operators import Operator, as_operator, public
 from gpurandla.results.lowrank import SVDResult
@@ -99,8 +101,22 @@ def _randomized_svd(A: Operator, goal: Goal, key: Key) -> Factors:
         U, s, Vh = svd_of_product(space.images(rank), adjoint(space.vectors(rank)))
     with phase("error"):
         xp, real = A.backend.xp, real_dtype(A.dtype)
-        error = space.probes.distance(U, cast(s, real)[..., None] * Vh)
-        if space.dimension > rank:  # the Ritz values left out are a sure part of the error
-            error = xp.maximum(error, norm(space.s[..., rank:], -1))
+        error = space.checked_error(U, cast(s, real)[..., None] * Vh)
         error = error / nonzero_or_one(xp.hypot(norm(s, -1), error))
     return Factors(U, cast(s / space.scale, real), Vh, error, value_error)
+
+
+def svd_of_projection(A: Operator, Q: Array, B: Array, probes: Probes, key: Key) -> SVDResult:
+    """The result for an approximation Q @ B of probes.scale * A, with orthonormal columns Q."""
+    V, s, Uh = svd_of_product(adjoint(B), adjoint(Q))
+    (U, Vh), s = fix_signs(adjoint(Uh), adjoint(V)), cast(s, real_dtype(A.dtype))
+    error = probes.relative_distance(U, s[:, None] * Vh)
+    return SVDResult(
+        U=U,
+        s=s / probes.scale,
+        Vh=Vh,
+        error=error,
+        converged=True,
+        n_passes=A.passes.count,
+        seed=key.seed,
+    )

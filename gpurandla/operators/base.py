@@ -1,7 +1,6 @@
 """The operator: all that an algorithm knows of its input."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -19,6 +18,13 @@ class PassCounter:
     count: int = 0
 
 
+def rescue_scale(top: float, dtype: Any) -> float:
+    """The factor to sum squares again with, if the largest sum left the range of float64."""
+    if real_dtype(dtype) == np.float32 or 1e-150 <= top < 1e300:
+        return 1.0
+    return 2.0**500 if top < 1 else 2.0**-600
+
+
 class Operator(ABC):
     """A matrix on one device. Subclasses give the two products, and whatever they do better."""
 
@@ -26,6 +32,7 @@ class Operator(ABC):
     in_memory = True  # False where a pass is dear and the long side may not fit
     is_dense = False
     runs_user_code = False
+    known_norm: float | None = None  # the Frobenius norm, where it has been found already
 
     def __init__(self, shape: Any, dtype: Any, backend: Backend, name: str = "A") -> None:
         self.shape: tuple[int, int] = (int(shape[0]), int(shape[1]))
@@ -86,6 +93,10 @@ class Operator(ABC):
         """The same, with the results one below another."""
         return work(self, 0)
 
+    def visit_blocks(self, work: Callable[["Operator", int], None]) -> None:
+        """The same for work that returns nothing, and has to run in this process."""
+        work(self, 0)
+
     def gram(self, X: Array) -> Array:
         """A^H (A X), in one pass where passes are dear."""
         return self.sum_blocks(lambda block, _: block.rmatmat(block.matmat(X)))
@@ -113,17 +124,15 @@ class Operator(ABC):
 
     def norms(self, axis: int) -> Array:
         """Column (axis 0) or row (axis 1) norms in float64, at any scale. Refuses NaN and inf."""
-        squares, scale = self.squared_norms(axis, 1.0), 1.0
-        top = float(squares.max())
-        if self.dtype in (np.float64, np.complex128) and (top < 1e-150 or top == math.inf):
-            scale = 2.0**-600 if top == math.inf else 2.0**500
+        squares = self.squared_norms(axis, 1.0)
+        if (scale := rescue_scale(top := float(squares.max()), self.dtype)) != 1:
             squares = self.squared_norms(axis, scale)
             top = float(squares.max())
         unit_scale(top, self.name)
         return self.backend.xp.sqrt(squares) / scale
 
     def frobenius_norm(self) -> float:
-        return float(norm(self.norms(axis=0)))
+        return float(norm(self.norms(axis=0))) if self.known_norm is None else self.known_norm
 
 
 class Transposed(Operator):
@@ -131,7 +140,7 @@ class Transposed(Operator):
         super().__init__(A.shape[::-1], A.dtype, A.backend, A.name)
         self.original, self.passes = A, A.passes
         self.has_entries, self.in_memory = A.has_entries, A.in_memory
-        self.runs_user_code = A.runs_user_code
+        self.runs_user_code, self.known_norm = A.runs_user_code, A.known_norm
 
     def _product(self, X: Array) -> Array:
         return self.original._transposed_product(X)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpurandla.backends import Array, backend_of
+from gpurandla.backends.arrays import conj
 from gpurandla.operators.base import Operator
 from gpurandla.operators.stored import Sparse
 
@@ -35,6 +36,23 @@ class Difference(Operator):
 
     def _transposed_product(self, X: Array) -> Array:
         return self.A.T.matmat(X) - self.B.T.matmat(X)
+
+
+class Conjugated(Operator):
+    """A Hermitian operator, whose transpose is its conjugate."""
+
+    has_entries = False
+    runs_user_code = True
+
+    def __init__(self, A: Operator) -> None:
+        super().__init__(A.shape, A.dtype, A.backend, A.name)
+        self.original, self.passes = A, A.passes
+
+    def _product(self, X: Array) -> Array:
+        return self.original._product(X)
+
+    def _transposed_product(self, X: Array) -> Array:
+        return conj(self.original._product(conj(X)))
 
 
 def diagonal_operator(entries: Array) -> Sparse:

@@ -20,10 +20,8 @@ def as_sparse(A: Operator) -> Sparse:
 
 def simple_graph(G: Operator) -> Sparse:
     """The 0/1 adjacency matrix with an edge wherever G or its transpose has one, and no loops."""
-    pattern = as_sparse(G).matrix
-    pattern = type(pattern)(
-        (cast(pattern.data != 0, np.float64), pattern.indices, pattern.indptr), shape=G.shape
-    )
+    given = as_sparse(G)
+    pattern = given.with_values(cast(given.matrix.data != 0, np.float64)).matrix
     both = Sparse(G.backend.sparse.canonical((pattern + pattern.T).tocsr(), np.float64), G.name)
     values, rows, columns = both.triplets()
     values[:] = (values != 0) & (rows != columns)

@@ -73,6 +73,12 @@ class Sparse(Stored):
     def toarray(self) -> Array:
         return self.read().toarray()
 
+    def with_values(self, values: Array) -> "Sparse":
+        """The same pattern with other entries."""
+        matrix = self.matrix.T.T  # a new object over the same arrays
+        matrix.data = values
+        return Sparse(matrix, self.name)
+
     def triplets(self) -> tuple[Array, Array, Array]:
         """Values, rows and columns. The values are the matrix's own array."""
         entries = self.matrix.tocoo(copy=False)

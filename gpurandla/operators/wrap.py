@@ -60,6 +60,28 @@ def as_array(value: Any, name: str, backend: Backend, *, finite: bool = True) ->
     return array
 
 
+def as_integers(value: Any, name: str, backend: Backend, below: int | None = None) -> Array:
+    """Indices in [0, below) as int64; with no bound, any 64-bit keys, signed or not."""
+    if not hasattr(value, "shape") or isinstance(value, np.generic):
+        listed = np.asarray(value)
+        if listed.dtype.kind == "f" and all(
+            isinstance(x, int) for x in np.array(value, object).flat
+        ):
+            listed = np.array(value, np.uint64)  # NumPy makes floats of small and huge integers
+        value = backend.device.to_device(listed)
+    value = value if on_gpu(value) else np.asarray(value)
+    require_device(name, backend_of(value), backend)
+    if value.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers of at most 64 bits, got dtype {value.dtype}")
+    if below is None:
+        return cast(value, np.uint64 if value.dtype == np.uint64 else np.int64)
+    value = cast(value, np.int64)
+    if bool(((value < 0) | (value >= below)).any()):
+        found = f"{int(value.min())} to {int(value.max())}"
+        raise ValueError(f"{name} must lie from 0 to {below - 1}, got {found}")
+    return value
+
+
 def check_shape(shape: tuple[int, ...], name: str, stacks: bool = False) -> None:
     if len(shape) < 2 or (len(shape) > 2 and not stacks):
         raise ValueError(f"{name} must be a matrix with two dimensions, got shape {tuple(shape)}")

@@ -32,3 +32,68 @@ class RangeResult(Result):
 
     def _factors(self, A: Any) -> tuple[Any, ...]:
         return self.Q, adjoint(self.Q), A
+
+
+@result
+class EighResult(Result):
+    """A is about (eigenvectors * eigenvalues) @ eigenvectors^H; largest magnitude first."""
+
+    eigenvalues: Array
+    eigenvectors: Array
+    error: float
+    converged: bool
+    n_passes: int
+
+    _unpacks = ("eigenvalues", "eigenvectors")
+
+    def _factors(self, A: Any) -> tuple[Any, ...]:
+        return self.eigenvectors, self.eigenvalues, adjoint(self.eigenvectors)
+
+
+@result
+class IDResult(Result):
+    """A is about A[:, indices] @ Z, or for axis 0, Z @ A[indices]."""
+
+    indices: Array
+    Z: Array
+    axis: int
+    error: float
+    converged: bool
+    n_passes: int
+
+    _unpacks = ("indices", "Z")
+
+    def _factors(self, A: Any) -> tuple[Any, ...]:
+        return (A.columns(self.indices), self.Z) if self.axis else (self.Z, A.rows(self.indices))
+
+
+@result
+class QRResult(Result):
+    """A[:, P] is Q @ R, or is close to it if stopped early. Q is None for `mode="r"`."""
+
+    Q: Array = None
+    R: Array
+    P: Array
+    error: float
+    converged: bool
+
+    def _unpacked(self) -> tuple[Any, ...]:
+        return (self.R, self.P) if self.Q is None else (self.Q, self.R, self.P)
+
+    def _factors(self, A: Any) -> tuple[Any, ...]:
+        if self.Q is None:
+            raise ValueError("approximation has no Q; call `qrcp` with mode='economic'")
+        return self.Q, self.R[:, A.backend.xp.argsort(self.P)]
+
+
+@result
+class UTVResult(Result):
+    """A is U @ T @ Vh, or is close to it if stopped early."""
+
+    U: Array
+    T: Array
+    Vh: Array
+    error: float
+    converged: bool
+
+    _unpacks = ("U", "T", "Vh")

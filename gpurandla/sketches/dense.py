@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from gpurandla import checks
 from gpurandla.backends import Array, Backend
+from gpurandla.backends.arrays import conj
 from gpurandla.backends.protocol import Distribution
 from gpurandla.sketches.base import Sketch
 
@@ -42,6 +43,17 @@ class Rademacher(_Independent):
     """
 
     _distribution = "sign"
+
+
+class Projection(Sketch):
+    """Q^H in the place of a sketch, so that it can share a pass with real ones."""
+
+    def __init__(self, Q: Array) -> None:
+        super().__init__(Q.shape[1], Q.shape[0], rng=0)
+        self._Q = Q
+
+    def _columns(self, backend: Backend, span: slice, dtype: Any) -> Array:
+        return conj(self._Q[span])
 
 
 def jl_dimension(n_points: int, eps: float) -> int:

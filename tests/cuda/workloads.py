@@ -3,11 +3,12 @@
 import operator
 
 import numpy as np
+import scipy.linalg
 
 import gpurandla as gr
 from tests.support.matrices import noise, sparse_noise
 
-FAMILIES = ["gather", "givens", "hashing", "norms", "random", "transforms"]
+FAMILIES = ["gather", "givens", "hashing", "norms", "pivots", "random", "transforms"]
 
 
 def _products(on, sketches, matrices):
@@ -33,6 +34,9 @@ def run(on, family):
         return _products(
             on, [(gr.Givens if family == "givens" else gr.Gaussian)(7, 600, rng=0)], [A]
         )
+    if family == "pivots":
+        B = noise((9, 300), np.complex64)
+        return [(on(on.backend.dense.pivots, B, 6), scipy.linalg.qr(B, pivoting=True)[2][:6])]
     long_rows = noise((3, 4500))
     return (
         _factors(on, A.T.copy(), A)

@@ -9,7 +9,7 @@ import scipy.linalg
 from gpurandla.backends.arrays import adjoint, as_real, double
 from gpurandla.backends.cpu import narrow
 from gpurandla.backends.cpu.threads import blas_is_serial, kernel, scaled_square, split
-from gpurandla.backends.protocol import Array
+from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
 
 _SINGLE_PRECISION_RUN = 1 << 15  # rows that one float32 product may sum over
 _SUBSTITUTION_BLOCK = 64
@@ -32,6 +32,9 @@ def matmul(A: Array, X: Array) -> Array:
 
 
 def inner(X: Array, Y: Array) -> Array:
+    if X.size + Y.size <= WIDENED_ENTRIES:
+        return adjoint(double(X)) @ double(Y)
+
     def part(rows: slice) -> Array:
         left, right = adjoint(X[..., rows, :]), Y[..., rows, :]
         # For X^T X, NumPy calls syrk, which does half the work.
@@ -68,14 +71,14 @@ def _inverse_cholesky_stack(G: Array, out: Array) -> None:
                     X[i, c] -= factor * X[j, c]
 
 
-def _invert_upper(R: Array) -> Array:
+def inverse_upper(R: Array) -> Array:
     if len(R) <= _SUBSTITUTION_BLOCK:
-        return np.linalg.inv(R)
+        return np.linalg.inv(R) if R.diagonal().all() else np.full_like(R, np.inf)
     half = len(R) // 2
     X = np.zeros_like(R)
     X[:half, :half], X[half:, half:] = (
-        _invert_upper(R[:half, :half]),
-        _invert_upper(R[half:, half:]),
+        inverse_upper(R[:half, :half]),
+        inverse_upper(R[half:, half:]),
     )
     X[:half, half:] = -(X[:half, :half] @ R[:half, half:]) @ X[half:, half:]
     return X
@@ -87,7 +90,7 @@ def inverse_cholesky(G: Array) -> Array:
         _inverse_cholesky_stack(G.copy(), out)
         return adjoint(out)
     try:
-        return _invert_upper(adjoint(np.linalg.cholesky(G)))
+        return inverse_upper(adjoint(np.linalg.cholesky(G)))
     except np.linalg.LinAlgError:
         return np.full_like(G, np.nan)
 
@@ -120,6 +123,11 @@ def solve_triangular(R: Array, B: Array, lower: bool = False) -> Array:
     tail = solve_triangular(R[half:, half:], B[half:])
     head = solve_triangular(R[:half, :half], B[:half] - R[:half, half:] @ tail)
     return np.concatenate([head, tail])
+
+
+def pivots(B: Array, count: int) -> Array:
+    geqp3 = scipy.linalg.get_lapack_funcs("geqp3", (B,))
+    return geqp3(B, lwork=40 * (B.shape[1] + 1))[1][:count].astype(np.int64) - 1
 
 
 @kernel

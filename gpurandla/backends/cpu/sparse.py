@@ -46,6 +46,10 @@ def from_triplets(
     return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
+def stack(blocks: list[SparseMatrix]) -> SparseMatrix:
+    return scipy.sparse.vstack(blocks, format="csr")
+
+
 @kernel
 def _csr_times_vector(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
     for i in range(len(indptr) - 1):

@@ -15,9 +15,10 @@ from gpurandla.backends.arrays import (
     transpose,
 )
 from gpurandla.backends.cuda.launch import blocks_for, launch
-from gpurandla.backends.protocol import Array
+from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
 
 _ROW_PIECE = 4096  # entries that one team of lanes sums
+_PIVOT_TEAM = 8  # lanes to a candidate: a whole memory sector, and few shuffles
 _COLUMN_RUN = 64  # entries that one thread sums before its atomic addition
 
 
@@ -28,6 +29,8 @@ def matmul(A: Array, X: Array) -> Array:
 
 
 def inner(X: Array, Y: Array) -> Array:
+    if X.size + Y.size <= WIDENED_ENTRIES:
+        return adjoint(double(X)) @ double(Y)
     if X.size > Y.size:  # conjugating or transposing a stack copies it, so take the smaller
         return adjoint(inner(Y, X))
     return double(transpose(conj(X)) @ Y)
@@ -79,6 +82,21 @@ def solve(G: Array, B: Array) -> Array:
 def solve_triangular(R: Array, B: Array, lower: bool = False) -> Array:
     dtype = np.promote_types(R.dtype, B.dtype)  # CuPy takes it from the matrix alone
     return cupyx.scipy.linalg.solve_triangular(cast(R, dtype), cast(B, dtype), lower=lower)
+
+
+def inverse_upper(R: Array) -> Array:
+    return solve_triangular(R, cupy.eye(len(R), dtype=R.dtype))
+
+
+def pivots(B: Array, count: int) -> Array:
+    candidates = B.T.copy(order="C")
+    (rows, length), norms = candidates.shape, squared_norms(candidates, 1, 1.0)
+    chosen, team = [], _PIVOT_TEAM
+    for _ in range(count):
+        chosen.append(cast(norms.argmax(), np.int64).reshape(1))
+        arguments = candidates, rows, length, team, chosen[-1], norms
+        launch("pivot_step", (B.dtype,), blocks_for(rows * team), *arguments)
+    return cupy.concatenate(chosen)
 
 
 def squared_norms(A: Array, axis: int, scale: float) -> Array:

@@ -36,6 +36,10 @@ def from_triplets(
     return cupyx.scipy.sparse.coo_matrix((values, (rows, columns)), shape=shape).tocsr()
 
 
+def stack(blocks: list[SparseMatrix]) -> SparseMatrix:
+    return cupyx.scipy.sparse.vstack(blocks, format="csr")
+
+
 def matmul(A: SparseMatrix, X: Array) -> Array:
     return (A @ X[:, 0])[:, None] if X.shape[1] == 1 else A @ X
 

@@ -50,7 +50,7 @@ inline void enter(const Launch &launch, Block &block, size_t index) {
   blockIdx = {unsigned(index % grid.x), unsigned(index / grid.x % grid.y),
               unsigned(index / grid.x / grid.y)};
   current_block = &block;
-  shared_memory = reinterpret_cast<unsigned char(*)[]>(block.memory);
+  shared_memory = reinterpret_cast<unsigned char (*)[]>(block.memory);
 }
 
 inline void __syncthreads() { current_block->all.wait(); }

@@ -29,7 +29,8 @@ extern "C" const char *signature(const char *name) {
 
 // `shape` is the grid's three sizes, the threads of a block, and its shared bytes.
 extern "C" bool emulate(const char *name, const unsigned *shape, void **arguments) {
-  return run_grid({ENTRIES.at(name).body, arguments, {shape[0], shape[1], shape[2]}, shape[3], shape[4]});
+  return run_grid(
+      {ENTRIES.at(name).body, arguments, {shape[0], shape[1], shape[2]}, shape[3], shape[4]});
 }
 
 #ifdef REPLAY

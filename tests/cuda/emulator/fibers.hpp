@@ -83,7 +83,8 @@ inline bool run_grid(const Launch &launch) {
       for (unsigned i = 0; i < launch.threads; ++i) {
         threadIdx = {index % 2 ? launch.threads - 1 - i : i, 0, 0}; // no order is promised
         running = &fibers[threadIdx.x];
-        if (running->done || (running->waits_at && running->waits_at->generation == running->generation))
+        if (running->done ||
+            (running->waits_at && running->waits_at->generation == running->generation))
           continue;
         switch_context(&scheduler, &running->context);
         progress = true;

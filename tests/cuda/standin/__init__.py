@@ -39,7 +39,9 @@ def install():
     kinds = {kind.__name__: kind for kind in sparse.CLASSES.values()}
     scipy_members = {
         "sparse": _module(
-            "cupyx.scipy.sparse", real_sparse, {**kinds, "issparse": sparse.issparse}
+            "cupyx.scipy.sparse",
+            real_sparse,
+            {**kinds, "issparse": sparse.issparse, "vstack": sparse.vstack},
         ),
         "linalg": _module(
             "cupyx.scipy.linalg", None, {"solve_triangular": functions.solve_triangular}

@@ -197,14 +197,40 @@ def _add_operator(name, function, in_place):
         setattr(ndarray, f"__i{name}__", update)
 
 
-for _name in "shape dtype ndim size itemsize nbytes strides".split():
+for _name in ["shape", "dtype", "ndim", "size", "itemsize", "nbytes", "strides"]:
     _add_attribute(_name)
-for _name in "reshape ravel view swapaxes transpose squeeze diagonal".split():
+for _name in ["reshape", "ravel", "view", "swapaxes", "transpose", "squeeze", "diagonal"]:
     _add_method(_name, is_view=True)
-for _name in "sum mean max min argmax argmin any all cumsum trace clip".split():
+for _name in [
+    "sum",
+    "mean",
+    "max",
+    "min",
+    "argmax",
+    "argmin",
+    "any",
+    "all",
+    "cumsum",
+    "trace",
+    "clip",
+]:
     _add_method(_name, is_view=False)
-for _name in "add sub mul truediv floordiv mod pow matmul and or xor lshift rshift".split():
+for _name in [
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "floordiv",
+    "mod",
+    "pow",
+    "matmul",
+    "and",
+    "or",
+    "xor",
+    "lshift",
+    "rshift",
+]:
     _add_operator(_name, getattr(operator, f"__{_name}__"), in_place=True)
-for _name in "lt le gt ge eq ne neg abs invert".split():
+for _name in ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]:
     _add_operator(_name, getattr(operator, f"__{_name}__"), in_place=False)
 ndarray.__module__ = "cupy"

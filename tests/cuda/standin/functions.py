@@ -131,9 +131,14 @@ def _identity(matrix):
 
 LINALG = {
     name: _factorization(name, order, _identity)
-    for name, order in dict(
-        cholesky="C", eigh="F", eigvalsh="C", svd="C", qr="F", solve="F"
-    ).items()  # noqa: C408
+    for name, order in {
+        "cholesky": "C",
+        "eigh": "F",
+        "eigvalsh": "C",
+        "svd": "C",
+        "qr": "F",
+        "solve": "F",
+    }.items()
 }
 
 

@@ -20,6 +20,11 @@ def _from_scipy(A, canonical=None):
     return matrix
 
 
+@like(real_sparse.vstack)
+def vstack(blocks, format):
+    return _from_scipy(scipy.sparse.vstack([block._scipy() for block in blocks], format=format))
+
+
 class _Sparse:
     __array_ufunc__ = None
     ndim = 2

@@ -1,0 +1,1 @@
+"""Files to arrays and back. Knows no algorithm, and never unpickles."""

@@ -1,0 +1,107 @@
+"""Column pivoting on a sketch, and the partial QR factorization that follows from it."""
+
+from typing import NamedTuple
+
+from gpurandla.backends import Array, backend_of
+from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finite_scale, norm
+from gpurandla.backends.keys import Key
+from gpurandla.linalg.orthonormalize import orthonormalize
+from gpurandla.linalg.probes import PROBES, Probes, sketch_with_probes
+from gpurandla.linalg.ranges import Goal, Tolerance
+from gpurandla.linalg.spectral import smallest_rank
+from gpurandla.operators import Dense, Operator
+from gpurandla.operators.stored import densified
+from gpurandla.tracing import phase
+
+BLOCK = 96
+
+
+def pivot_order(B: Array, count: int) -> tuple[Array, Array]:
+    """A permutation that begins with the greedy pivots of B, and the only places that it moves."""
+    backend = backend_of(B)
+    xp, chosen = backend.xp, backend.dense.pivots(finite_scale(B, "A") * B, count)
+    order, front = xp.arange(B.shape[1]), xp.arange(count)
+    is_chosen = (front[:, None] == chosen).any(axis=1)
+    vacated = xp.sort(chosen)[::-1]
+    order[vacated] = xp.argsort(is_chosen * count + front)
+    order[:count] = chosen
+    return order, xp.concatenate([front, vacated])
+
+
+def reorder_panel(R: Array) -> tuple[Array, Array, Array]:
+    """Exact pivots within one panel: the order, and W and R' with R[:, order] = W R'."""
+    order, _ = pivot_order(R, min(R.shape))
+    W, R = backend_of(R).xp.linalg.qr(R[:, order])
+    return order, W, R
+
+
+class PartialQR(NamedTuple):
+    """scale * A is about Q R, and R[:, order] is upper trapezoidal to rounding."""
+
+    Q: Array
+    R: Array
+    order: Array
+    probes: Probes
+
+    def interpolation(self) -> Array:
+        """Z = R11^-1 R. Pivots at rounding level explain nothing, and get no weight."""
+        backend, k = backend_of(self.R), len(self.R)
+        xp, chosen = backend.xp, self.order[:k]
+        R11 = self.R[:, chosen]
+        sizes = abs(diagonal_of(R11))
+        useful, identity = (
+            (sizes > 4 * epsilon(R11.dtype) * sizes.max())[:, None],
+            xp.eye(k, dtype=R11.dtype),
+        )
+        Z = backend.dense.solve_triangular(xp.where(useful, R11, identity), useful * self.R)
+        Z[:, chosen] = identity
+        return Z
+
+
+def partial_qr(A: Operator, goal: Goal, key: Key) -> PartialQR:
+    """Block Gram-Schmidt that never touches A: a sketch B of the remainder proposes the pivots."""
+    (m, n), xp, limit = A.shape, A.backend.xp, goal.rank or min(A.shape)
+    block = min(limit, 4 * BLOCK if goal.rank else BLOCK // 2)
+    S = goal.draw_sketch(block + goal.oversample, m, key)
+    B, probes = sketch_with_probes(A, S, key, count=PROBES if goal.rank else 32)
+    tolerance = None if goal.tol is None else Tolerance(A, goal.tol, probes.scale)
+    Q, R, order, unexplained = None, xp.empty((0, n), dtype=A.dtype), xp.arange(n), probes.sample
+    while (done := len(R)) < limit:
+        count = min(block, limit - done)
+        with phase("pivots"):
+            guide = _sharpened(A, B, Q, goal.n_iter or 0, probes.scale)
+            order[done:] = order[done:][pivot_order(guide[:, order[done:]], count)[0]]
+        with phase("panel"):
+            chosen = order[done : done + count]
+            new, within = _orthogonal_panel(probes.scale * densified(A.columns(chosen)), Q)
+            order[done : done + count] = chosen[within]
+            rows = probes.scale * adjoint(A.rmatmat(new))
+        Q, R = new if Q is None else xp.concatenate([Q, new], axis=1), xp.concatenate([R, rows])
+        if tolerance:
+            unexplained = unexplained - probes.of(new) @ rows
+            sizes = norm(R, 1)
+            remainder, allowed = tolerance.budget(sizes, unexplained, len(R) == limit)
+            if remainder <= allowed:
+                rank = smallest_rank(sizes, remainder, allowed)
+                return PartialQR(Q[:, :rank], R[:rank], order, probes)
+        if len(R) < limit:
+            B = B - S._apply(Dense(new)) @ rows
+    return PartialQR(Q, R, order, probes)
+
+
+def _sharpened(A: Operator, B: Array, Q: Array, n_iter: int, scale: float) -> Array:
+    """Power iteration on the sketch of (I - Q Q^H) A."""
+    width = min(len(B), A.shape[1], A.shape[0] - (0 if Q is None else Q.shape[1]))
+    for _ in range(n_iter):
+        V = orthonormalize(finite_scale(B, A.name) * adjoint(B[:width]))
+        B = scale * adjoint(A.rmatmat(orthonormalize(A.matmat(scale * V), against=Q)))
+    return B
+
+
+def _orthogonal_panel(C: Array, Q: Array) -> tuple[Array, Array]:
+    backend = backend_of(C)
+    if Q is not None:
+        C = C - Q @ cast(backend.dense.inner(Q, C), C.dtype)
+    new, R = backend.xp.linalg.qr(C)  # Householder: the columns may be dependent in any pattern
+    within, W, _ = reorder_panel(R)
+    return new @ W if Q is None else orthonormalize(new @ W, against=Q), within

@@ -1,0 +1,171 @@
+"""The CUR decomposition."""
+
+import math
+from typing import Any
+
+from gpurandla import checks
+from gpurandla.backends import Array, backend_of
+from gpurandla.backends.arrays import (
+    abs2,
+    adjoint,
+    cast,
+    double,
+    finite_scale,
+    nonzero_or_one,
+    norm,
+)
+from gpurandla.backends.keys import Key, Rng, as_key
+from gpurandla.backends.sampling import Sampler, permutation
+from gpurandla.linalg.pivots import partial_qr, pivot_order
+from gpurandla.linalg.probes import Probes, probe, project_with_probes
+from gpurandla.linalg.ranges import Goal
+from gpurandla.linalg.spectral import pseudo_reciprocal
+from gpurandla.lowrank.rsvd import leading_svd
+from gpurandla.operators import Dense, Operator, as_array, as_operator, public
+from gpurandla.operators.composite import Product
+from gpurandla.operators.stored import densified, stored
+from gpurandla.results import Result, result
+
+
+@result
+class CURResult(Result):
+    """A is about C @ U @ R, where C = A[:, columns] and R = A[rows].
+
+    U is as ill-conditioned as R, so multiplying the three loses digits. `UR` is their product
+    U @ R, computed without U; `matmat` and `rmatmat` use it.
+    """
+
+    C: Any
+    U: Array
+    R: Any
+    rows: Array
+    columns: Array
+    UR: Array
+    error: float
+    converged: bool
+    n_passes: int
+
+    _unpacks = ("C", "U", "R")
+
+    def _factors(self, A: Any) -> tuple[Any, ...]:
+        return self.C, self.UR
+
+    def _times(self, X: Any, by_adjoint: bool) -> Array:
+        product = Product(stored(self.C), Dense(self.UR))
+        X, size = as_array(X, "X", product.backend), product.shape[not by_adjoint]
+        if X.ndim not in (1, 2) or len(X) != size:
+            raise ValueError(f"X must have {size} rows, got shape {X.shape}")
+        Y = (product.rmatmat if by_adjoint else product.matmat)(X.reshape(size, -1))
+        return Y[:, 0] if X.ndim == 1 else Y
+
+    @public
+    def matmat(self, X: Any) -> Array:
+        """About A @ X."""
+        return self._times(X, by_adjoint=False)
+
+    @public
+    def rmatmat(self, X: Any) -> Array:
+        """About A^H @ X; for real v, the query v^T A."""
+        return self._times(X, by_adjoint=True)
+
+
+@public
+def cur(
+    A: Any,
+    rank: int,
+    *,
+    method: str = "id",
+    n_columns: int | None = None,
+    n_rows: int | None = None,
+    rng: Rng = None,
+) -> CURResult:
+    """Actual columns C and rows R of A, and a small U that joins them. Sparse input stays sparse.
+
+    Parameters
+    ----------
+    A : matrix or operator, (m, n)
+    rank : int
+    method : {"id", "leverage", "length_squared", "uniform"}
+        "id" takes exactly `rank` columns by `interp_decomp`, and as many rows by pivoting on C.
+        The others draw more, by rank-k leverage, by squared length or evenly, and drop repeats.
+        "length_squared" builds U from C and R alone, so its error is only additive:
+        E|A - CUR|_2^2 <= |A|_F^2 (2/sqrt(r) + 2r/s) for r rows and s columns.
+    n_columns, n_rows : int
+        The draws of a sampling method: 4 rank + 10 by default, and for "length_squared"
+        4 r^1.5 columns.
+
+    Returns
+    -------
+    CURResult
+        Unpacks as `C, U, R`; has `.rows`, `.columns`, `.error`, `.matmat(X)` and `.rmatmat(X)`.
+
+    Examples
+    --------
+    >>> A = np.outer([1.0, 5.0, 2.0], [1.0, 4.0, 2.0])
+    >>> C, U, R = gr.cur(A, 1, rng=0)
+    >>> np.allclose(C @ U @ R, A)
+    True
+    """
+    A, key = as_operator(A), as_key(rng, "cur")
+    rank = checks.integer("rank", rank, 1, min(A.shape))
+    checks.choice("method", method, ("id", "leverage", "length_squared", "uniform"))
+    if method == "id":
+        if n_columns is not None or n_rows is not None:
+            raise ValueError("n_columns and n_rows are for the sampling methods; 'id' takes `rank`")
+        qr = partial_qr(A, Goal(rank, n_iter=1), key)
+        columns, rows = qr.order[:rank].copy(), pivot_order(qr.Q.T, rank)[0][:rank].copy()
+        C, Z, probes = A.columns(columns), qr.interpolation(), qr.probes
+    else:
+        r = checks.integer("n_rows", 4 * rank + 10 if n_rows is None else n_rows)
+        default = math.ceil(4 * r**1.5) if method == "length_squared" else 4 * rank + 10
+        s = checks.integer("n_columns", default if n_columns is None else n_columns)
+        (rows, _), (columns, weights) = _draw(A, rank, method, (r, s), key)
+        C = A.columns(columns)
+        Z, probes = (None, probe(A, key)) if method == "length_squared" else _fit(A, C, key)
+    R = A.rows(rows)
+    W, inverse, Vh = _pseudo_inverse(R)
+    V = adjoint(Vh) * (inverse > 0)
+    # Length-squared sampling estimates A V by the weighted columns and the same rows of V.
+    ZV = weights[:, None] ** 2 * V[columns] if Z is None else Z @ V
+    UR = cast(ZV @ Vh, A.dtype)
+    return CURResult(
+        C=C,
+        U=cast((ZV * inverse) @ adjoint(W), A.dtype),
+        R=R,
+        rows=rows,
+        columns=columns,
+        UR=UR,
+        error=probes.relative_distance(C, probes.scale * UR),
+        converged=True,
+        n_passes=A.passes.count,
+        seed=key.seed,
+    )
+
+
+def _draw(A: Operator, rank: int, method: str, counts: tuple[int, int], key: Key) -> list[Any]:
+    """Distinct rows and distinct columns, each with their sampling weights."""
+    keys = key.child("rows"), key.child("columns")
+    if method == "uniform":
+        draws = zip(keys, A.shape, counts, strict=True)
+        return [(A.backend.xp.sort(permutation(A.backend, k, n)[:t]), None) for k, n, t in draws]
+    if method == "leverage":
+        U, _, Vh, *_ = leading_svd(A, Goal(rank), key)
+        scores = [double(abs2(U).sum(axis=1)), double(abs2(Vh).sum(axis=0))]
+    else:
+        scores = [(x / nonzero_or_one(norm(x))) ** 2 for x in (A.norms(axis=1), A.norms(axis=0))]
+    return [Sampler(p).draw_distinct(k, t) for p, k, t in zip(scores, keys, counts, strict=True)]
+
+
+def _pseudo_inverse(M: Any) -> tuple[Array, Array, Array]:
+    """W, s^+ and Vh for M = W s Vh, in double precision."""
+    M = densified(M)
+    scale = finite_scale(M, "A")
+    W, s, Vh = backend_of(M).dense.svd(scale * double(M))
+    return W, scale * pseudo_reciprocal(s, M.dtype), Vh
+
+
+def _fit(A: Operator, C: Any, key: Key) -> tuple[Array, Probes]:
+    """C^+ A."""
+    W, inverse, Vh = _pseudo_inverse(C)
+    projected, probes = project_with_probes(A, cast(W, A.dtype), key)
+    return (adjoint(Vh) * (inverse / probes.scale)) @ projected, probes

@@ -1,0 +1,184 @@
+"""Principal component analysis, with implicit centring and scaling."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+from gpurandla import checks
+from gpurandla.backends import Array, backend_of
+from gpurandla.backends.arrays import (
+    adjoint,
+    cast,
+    double,
+    epsilon,
+    finite_scale,
+    nonzero_or_one,
+    norm,
+    real_dtype,
+)
+from gpurandla.backends.keys import Rng, as_key
+from gpurandla.linalg.ranges import Goal
+from gpurandla.linalg.spectral import svd_of_product
+from gpurandla.lowrank.rsvd import leading_svd
+from gpurandla.operators import Operator, as_array, as_operator, public
+from gpurandla.operators.centred import centred, column_moments
+from gpurandla.operators.wrap import require_device
+from gpurandla.results import Result, result
+from gpurandla.tracing import phase
+
+
+@result
+class PCAResult(Result):
+    """(X - mean) / std is about scores @ components, once any whitening is undone.
+
+    `mean` is zero without centring, and `std` is one without scaling. Both stay in double
+    precision, since rounding a large mean would shift every score.
+    """
+
+    components: Array
+    explained_variance: Array
+    explained_variance_ratio: Array
+    singular_values: Array
+    mean: Array
+    std: Array
+    scores: Array
+    whiten: bool
+    n_rows: int
+    error: float
+    converged: bool
+    n_passes: int
+
+    def _deviations(self) -> Array:
+        return double(self.singular_values) / math.sqrt(self.n_rows - 1)
+
+    @public
+    def transform(self, X: Any) -> Array:
+        """The scores of new rows."""
+        X = as_operator(X, "X")
+        require_device("X", X.backend, backend_of(self.components))
+        if X.shape[1] != len(self.mean):
+            raise ValueError(f"X must have {len(self.mean)} columns, got shape {X.shape}")
+        deviations = self._deviations()
+        scores = centred(X, self.mean, 1 / self.std, float(norm(deviations))).matmat(
+            adjoint(self.components)
+        )
+        finite_scale(scores, "X")
+        return scores * _whitener(deviations, X.dtype) if self.whiten else scores
+
+    @public
+    def inverse_transform(self, scores: Any) -> Array:
+        """The rows that have these scores."""
+        scores = as_array(scores, "scores", backend_of(self.components))
+        if scores.shape[-1:] != self.components.shape[:1]:
+            raise ValueError(f"scores must have {len(self.components)} columns, got {scores.shape}")
+        rows = (scores * self._deviations() if self.whiten else scores) @ self.components
+        return cast(rows * self.std + self.mean, self.components.dtype)
+
+    def _factors(self, A: Any) -> tuple[Any, ...]:
+        xp = A.backend.xp
+        scores = self.scores * self._deviations() if self.whiten else self.scores
+        left = xp.concatenate([scores, xp.ones((len(scores), 1))], axis=1)
+        return left, xp.concatenate([self.components * self.std, self.mean[None]])
+
+
+def _whitener(deviations: Array, dtype: Any) -> Array:
+    return cast((deviations > 0) / nonzero_or_one(deviations), real_dtype(dtype))
+
+
+@public
+def pca(
+    X: Any,
+    n_components: float,
+    *,
+    center: bool = True,
+    scale: bool = False,
+    whiten: bool = False,
+    accuracy: float = 1e-2,
+    n_iter: int | None = None,
+    oversample: int = 10,
+    method: str | None = None,
+    sketch: str | None = None,
+    rng: Rng = None,
+) -> PCAResult:
+    """The leading principal components of the rows of X, dense or sparse, with no copy of X.
+
+    Parameters
+    ----------
+    X : matrix, (n_rows, n_features)
+    n_components : int or float
+        How many to keep, or below 1 the share of the variance that they must explain.
+    center, scale : bool
+        Subtract each column's mean; divide by its standard deviation (with n_rows - 1).
+    whiten : bool
+        Give the scores unit variance. Components with no variance get zero scores.
+    accuracy : float
+        The relative error allowed in each variance.
+    n_iter, oversample, method, sketch, rng
+        As in `rsvd`.
+
+    Returns
+    -------
+    PCAResult
+        `.components`, `.explained_variance`, `.explained_variance_ratio`, `.mean`, `.scores`,
+        `.error` and `.transform(X)`.
+
+    Notes
+    -----
+    One pass for the means and variances, in float64, and then the passes of `rsvd`. Where the
+    means dwarf the spread they are subtracted tile by tile, so that no digits are lost.
+
+    Examples
+    --------
+    >>> X = 1e5 + np.tile(np.float32([[1, 0], [-1, 0], [0, 0.5], [0, -0.5]]), (25, 1))
+    >>> gr.pca(X, 2, rng=0).explained_variance_ratio.round(4)
+    array([0.8, 0.2], dtype=float32)
+    """
+    X, key = as_operator(X, "X"), as_key(rng, "pca")
+    m = checks.integer("the number of rows of X", X.shape[0], 2)
+    rank, tol = _rank_or_tol(n_components, X.shape)
+    accuracy = checks.fraction("accuracy", accuracy) / 2
+    goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch).checked(X.shape)
+    B, mean, std, total = _standardized(X, center, scale)
+    U, s, Vh, error, value_error = leading_svd(B, goal, key)
+    if m < X.shape[1]:  # there U * s is close to the scores, but `transform` must match them
+        size = finite_scale(s, "X")
+        U, s, Vh = svd_of_product(B.matmat(size * adjoint(Vh)), Vh)
+        s = s / size
+    real, s = real_dtype(X.dtype), double(s)
+    s = s * (s > 16 * epsilon(real) * s[0])
+    U *= cast(math.sqrt(m - 1) * (s > 0) if whiten else s, real)
+    return PCAResult(
+        components=Vh,
+        explained_variance=cast(s**2 / (m - 1), real),
+        explained_variance_ratio=cast((s / (total or 1.0)) ** 2, real),
+        singular_values=cast(s, real),
+        mean=mean,
+        std=std,
+        scores=U,
+        whiten=bool(whiten),
+        n_rows=m,
+        error=float(error),
+        converged=goal.verdict(value_error, float(error), X.dtype),
+        n_passes=X.passes.count,
+        seed=key.seed,
+    )
+
+
+def _rank_or_tol(n_components: Any, shape: tuple[int, int]) -> tuple[int | None, float | None]:
+    if isinstance(n_components, Integral):
+        return checks.integer("n_components", n_components, 1, min(shape)), None
+    return None, math.sqrt(1 - checks.fraction("n_components, unless an integer,", n_components))
+
+
+def _standardized(X: Operator, center: bool, scale: bool) -> tuple[Operator, Array, Array, float]:
+    """The matrix to decompose, what was subtracted and divided by, and its Frobenius norm."""
+    xp, m = X.backend.xp, X.shape[0]
+    with phase("moments"):
+        mean, spread = column_moments(X)
+    std = nonzero_or_one(spread / math.sqrt(m - 1)) if scale else xp.ones(len(mean))
+    if not center:
+        mean, spread = 0 * mean, xp.hypot(spread, math.sqrt(m) * abs(mean))
+    total = float(norm(spread / std))
+    B = centred(X, mean, 1 / std, total / math.sqrt(m)) if center or scale else X
+    B.known_norm = total
+    return B, mean, std, total

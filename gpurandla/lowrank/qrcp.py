@@ -1,0 +1,137 @@
+"""QR with column pivots chosen on a sketch."""
+
+from typing import Any
+
+from gpurandla import checks
+from gpurandla.backends import Array, backend_of
+from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finite_scale
+from gpurandla.backends.keys import Key, Rng, as_key
+from gpurandla.backends.sampling import gaussian
+from gpurandla.linalg.householder import accumulated, householder
+from gpurandla.linalg.orthonormalize import factor
+from gpurandla.linalg.pivots import BLOCK, partial_qr, pivot_order, reorder_panel
+from gpurandla.linalg.probes import Probes, probe, sketch_with_probes
+from gpurandla.linalg.ranges import Goal
+from gpurandla.operators import Operator, as_operator, public
+from gpurandla.results.lowrank import QRResult
+from gpurandla.sketches import SparseSign
+from gpurandla.tracing import phase
+
+_OVERSAMPLE = 8
+_TALL = 8  # rows to a column from which the Cholesky path is the faster
+
+
+@public
+def qrcp(
+    A: Any,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    mode: str = "economic",
+    method: str | None = None,
+    rng: Rng = None,
+) -> QRResult:
+    """A[:, P] = Q @ R, with the diagonal of R decreasing about as it does in LAPACK.
+
+    Parameters
+    ----------
+    A : matrix or operator, (m, n)
+    rank, tol : int, float
+        Stop after this many columns, or at this relative Frobenius error. Stopping early never
+        copies A or makes it dense.
+    mode : {"economic", "r"}
+        The result unpacks as `Q, R, P`, or as `R, P`. R has min(m, n) rows if not stopped early.
+    method : {"householder", "cholesky"}
+        For the full factorization. "householder" picks each block of pivots on a sketch that it
+        updates (HQRRP). "cholesky", the default for tall matrices, pivots on one sketch and uses
+        its R to precondition Cholesky QR (CQRRPT); should its result fail a check of the backward
+        error, Householder QR takes over.
+
+    Notes
+    -----
+    The flops are those of unpivoted QR, nearly all in matrix products. The backward error is at
+    rounding level; `.error` reports it, or the truncation. With `mode="r"` a full factorization
+    has no Q to check, and `.error` is zero.
+
+    Examples
+    --------
+    >>> Q, R, P = gr.qrcp(np.diag([1.0, 3.0, 2.0]), rng=0)
+    >>> P
+    array([1, 2, 0])
+    """
+    A, key = as_operator(A), as_key(rng, "qrcp")
+    checks.choice("mode", mode, ("economic", "r"))
+    checks.choice("method", method, (None, "householder", "cholesky"))
+    (m, n), goal = A.shape, Goal(rank, tol, oversample=_OVERSAMPLE)
+    if method == "cholesky" and m < n:
+        raise ValueError(f"method='cholesky' needs at least as many rows as columns, got {A.shape}")
+    with A.own_threads():
+        if rank is not None or tol is not None:
+            Q, R, P, probes = partial_qr(A, goal.checked(A.shape), key)
+            R = A.backend.xp.triu(R[:, P])
+        else:
+            tall = method == "cholesky" or (method is None and m >= _TALL * n and n > 32)
+            Q, R, P, probes = (tall and _by_cholesky(A, key)) or _by_householder(
+                A, key, mode != "r"
+            )
+        error = 0.0 if Q is None else _backward_error(probes, Q, R, P)
+    return QRResult(
+        Q=None if mode == "r" else Q,
+        R=R / probes.scale,
+        P=P,
+        error=error,
+        converged=goal.verdict(0.0, error, A.dtype),
+        seed=key.seed,
+    )
+
+
+def _backward_error(probes: Probes, Q: Array, R: Array, P: Array) -> float:
+    return Probes(probes.Psi, probes.sample[:, P], probes.scale).relative_distance(Q, R)
+
+
+def _by_householder(A: Operator, key: Key, wants_q: bool) -> tuple[Array, Array, Array, Probes]:
+    probes = probe(A, key)
+    return *_blocked_qr(A.toarray(), probes.scale, key, wants_q), probes
+
+
+def _blocked_qr(A: Array, scale: float, key: Key, wants_q: bool) -> tuple[Array, Array, Array]:
+    backend, (m, n) = backend_of(A), A.shape
+    xp, k, steps = backend.xp, min(m, n), []
+    # G rides along as extra columns, so that the reflectors keep B = G^H A up to date.
+    work = xp.empty((m, n + min(BLOCK, k) + _OVERSAMPLE), dtype=A.dtype, order="F")
+    work[:, :n], work[:, n:] = A, gaussian(backend, key, (m, work.shape[1] - n), A.dtype)
+    A, G, P = work[:, :n], work[:, n:], xp.arange(n)
+    A *= scale
+    B = cast(backend.dense.inner(G, A), A.dtype)
+    for j in range(0, k, BLOCK):
+        end = min(j + BLOCK, k)
+        with phase("pivots"):
+            order, moved = pivot_order(A[j:, j:] if m - j <= len(B) else B[:, j:], end - j)
+            for X in (A[:, j:], B[:, j:], P[None, j:]):
+                X[:, moved] = X[:, order[moved]]
+        with phase("reflect"):
+            H, R = householder(A[j:, j:end])
+            H.H.apply(work[j:, end:])
+            B[:, end:] -= adjoint(G[j:end]) @ A[j:end, end:]
+            within, W, A[j:end, j:end] = reorder_panel(R)
+            A[:j, j:end], P[j:end] = A[:j, j:end][:, within], P[j:end][within]
+            A[j:end, end:] = adjoint(W) @ A[j:end, end:]
+            A[end:, j:end] = 0
+        steps += [(H, W)] * wants_q
+    return accumulated(steps, m) if wants_q else None, A[:k], P
+
+
+def _by_cholesky(A: Operator, key: Key) -> tuple[Array, Array, Array, Probes] | None:
+    xp, (m, n), eps = A.backend.xp, A.shape, epsilon(A.dtype)
+    SA, probes = sketch_with_probes(A, SparseSign(2 * n + 16, m, rng=key), key)
+    _, Rs, P = _blocked_qr(SA, 1.0, key, wants_q=False)
+    # Raising null pivots to rounding level turns their columns into noise of unit size.
+    diagonal, floor = diagonal_of(Rs), xp.maximum(eps * abs(Rs[0, 0]), 1e-30)
+    Rs = Rs + xp.diag(cast(xp.where(abs(diagonal) < floor, floor - diagonal, 0), A.dtype))
+    X = xp.empty((n, n), dtype=A.dtype)
+    X[P] = A.backend.dense.solve_triangular(Rs, xp.eye(n, dtype=A.dtype))
+    size = finite_scale(X, A.name)
+    basis, R = factor(A.matmat(probes.scale * (size * X)) / size)
+    within, W, R = reorder_panel(cast(R @ Rs, A.dtype))
+    Q, P = basis.times(W), P[within]
+    return (Q, R, P, probes) if _backward_error(probes, Q, R, P) < 30 * eps else None

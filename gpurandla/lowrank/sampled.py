@@ -1,0 +1,61 @@
+"""An SVD from columns drawn by their squared length."""
+
+import math
+from typing import Any
+
+from gpurandla import checks
+from gpurandla.backends.arrays import nonzero_or_one, norm
+from gpurandla.backends.keys import Rng, as_key
+from gpurandla.backends.sampling import Sampler
+from gpurandla.linalg.probes import project_with_probes
+from gpurandla.linalg.ranges import Goal
+from gpurandla.lowrank.rsvd import leading_svd, svd_of_projection
+from gpurandla.operators import as_operator, public
+from gpurandla.operators.stored import stored
+from gpurandla.results.lowrank import SVDResult
+
+
+@public
+def sampled_svd(
+    A: Any,
+    rank: int,
+    *,
+    n_samples: int | None = None,
+    eps: float | None = None,
+    delta: float = 0.1,
+    rng: Rng = None,
+) -> SVDResult:
+    """The SVD of Z Z^H A, where Z holds the leading left vectors of a sample of columns.
+
+    Parameters
+    ----------
+    A : matrix, (m, n)
+    rank : int
+    n_samples : int
+        The number t of columns to draw; 20 rank + 100 if neither this nor `eps` is given.
+    eps, delta : float
+        Take t = rank / (eps^2 delta). The squared error then exceeds the best possible by at most
+        2 eps |A|_F^2, with probability 1 - delta (Drineas, Kannan and Mahoney).
+
+    Notes
+    -----
+    One pass for the lengths, the sample, and one pass for Z^H A. The error is additive, so this
+    suits matrices with a few dominant values; `rsvd` is accurate relative to the tail.
+
+    Examples
+    --------
+    >>> gr.sampled_svd(np.ones((50, 800)), 1, n_samples=5, rng=0).s.round(6)
+    array([200.])
+    """
+    A, key = as_operator(A), as_key(rng, "sampled_svd")
+    rank, delta = checks.integer("rank", rank, 1, min(A.shape)), checks.fraction("delta", delta)
+    if eps is None:
+        t = checks.integer("n_samples", 20 * rank + 100 if n_samples is None else n_samples, rank)
+    else:
+        checks.exactly_one(n_samples=n_samples, eps=eps)
+        t = math.ceil(rank / (checks.fraction("eps", eps) ** 2 * delta))
+    lengths = A.norms(axis=0)
+    sampler = Sampler((lengths / nonzero_or_one(norm(lengths))) ** 2)
+    C = stored(A.columns(*sampler.draw_distinct(key, t, at_least=rank)))
+    Z = leading_svd(C, Goal(rank, accuracy=1e-3), key).U
+    return svd_of_projection(A, Z, *project_with_probes(A, Z, key), key)

@@ -1,0 +1,99 @@
+"""The randomized UTV factorization."""
+
+from typing import Any
+
+from gpurandla import checks
+from gpurandla.backends import Array, backend_of
+from gpurandla.backends.arrays import adjoint, cast, finite_scale
+from gpurandla.backends.keys import Key, Rng, as_key
+from gpurandla.backends.sampling import gaussian
+from gpurandla.linalg.householder import accumulated, householder
+from gpurandla.linalg.orthonormalize import orthonormalize
+from gpurandla.linalg.probes import probe
+from gpurandla.linalg.ranges import Goal
+from gpurandla.lowrank.rsvd import svd_result
+from gpurandla.operators import as_operator, public
+from gpurandla.results.lowrank import UTVResult
+from gpurandla.tracing import phase
+
+_BLOCK = 128
+
+
+@public
+def utv(
+    A: Any, rank: int | None = None, *, tol: float | None = None, n_iter: int = 1, rng: Rng = None
+) -> UTVResult:
+    """A = U @ T @ Vh with orthonormal U and V, and a triangular T that reveals the rank.
+
+    The diagonal of T tracks the singular values, and U[:, :k] @ T[:k] @ Vh is close to the best
+    approximation of rank k, for every k (randUTV: Martinsson, Quintana-Orti and Heavner).
+
+    Parameters
+    ----------
+    A : matrix or operator, (m, n)
+    rank, tol : int, float
+        Stop at this rank, or at this relative Frobenius error. That takes one block as wide as
+        the answer, as in `rsvd`, so A is never copied and T comes out diagonal.
+    n_iter : int
+        Power iterations for each block.
+
+    Notes
+    -----
+    For order n the full factorization takes (6.7 + 1.3 n_iter) n^3 flops, nearly all in matrix
+    products. T is square, of order min(m, n).
+
+    Examples
+    --------
+    >>> U, T, Vh = gr.utv(np.diag([1.0, 3.0, 2.0]), rng=0)
+    >>> np.diag(T).round(6)
+    array([3., 2., 1.])
+    """
+    A, key = as_operator(A), as_key(rng, "utv")
+    n_iter, xp = checks.integer("n_iter", n_iter, 0), A.backend.xp
+    if rank is not None or tol is not None:
+        svd = svd_result(A, Goal(rank, tol, n_iter=n_iter).checked(A.shape), key)
+        T = cast(xp.diag(svd.s), A.dtype)
+        return UTVResult(
+            U=svd.U, T=T, Vh=svd.Vh, error=svd.error, converged=svd.converged, seed=key.seed
+        )
+    probes = probe(A, key)
+    T, Vh = probes.scale * A.toarray(), None
+    if A.shape[0] < A.shape[1]:
+        Q, R = xp.linalg.qr(adjoint(T))
+        T, Vh = adjoint(R), adjoint(Q)
+    with A.own_threads():
+        U, T, V = _rand_utv(xp.asfortranarray(T), n_iter, key)
+    Vh = adjoint(V) if Vh is None else adjoint(V) @ Vh
+    error = probes.relative_distance(U, T, Vh)
+    return UTVResult(U=U, T=T / probes.scale, Vh=Vh, error=error, converged=True, seed=key.seed)
+
+
+def _row_space(A: Array, width: int, n_iter: int, key: Key) -> Array:
+    """Columns that span most of the leading right singular vectors."""
+    backend = backend_of(A)
+    dense, X = backend.dense, gaussian(backend, key, (len(A), width), A.dtype)
+    for _ in range(n_iter):
+        Y = cast(dense.inner(A, X), A.dtype)
+        X = dense.matmul(A, orthonormalize(finite_scale(Y, "A") * Y))
+        X = orthonormalize(finite_scale(X, "A") * X)
+    return cast(dense.inner(A, X), A.dtype)
+
+
+def _rand_utv(T: Array, n_iter: int, key: Key) -> tuple[Array, Array, Array]:
+    """Overwrites T, which has at least as many rows as columns."""
+    backend, (m, n), left, right = backend_of(T), T.shape, [], []
+    for j in range(0, n, _BLOCK):
+        end = min(j + _BLOCK, n)
+        with phase("rotate"):
+            Y = _row_space(T[j:, j:], end - j, n_iter * (end < n), key.child("block", j))
+            K, _ = householder(Y)
+            K.apply_from_right(T[:, j:])
+        with phase("reflect"):
+            H, R = householder(T[j:, j:end])
+            H.H.apply(T[j:, end:])
+            W, s, Xh = backend.dense.svd(R)
+            T[j:end, end:], T[:j, j:end] = adjoint(W) @ T[j:end, end:], T[:j, j:end] @ adjoint(Xh)
+            T[j:end, j:end], T[end:, j:end] = backend.xp.diag(s), 0
+        left.append((H, W))
+        right.append((K, adjoint(Xh)))
+    return accumulated(left, m), T[:n], accumulated(right, n)

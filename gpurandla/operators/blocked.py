@@ -1,0 +1,133 @@
+"""Operators that are visited one block of rows at a time."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import Any
+
+from gpurandla.backends import Array
+from gpurandla.backends.arrays import cast, double, spans
+from gpurandla.operators.base import Operator
+from gpurandla.operators.stored import Stored, stored
+
+Work = Callable[[Operator, int], Array]
+
+
+class Blocked(Operator):
+    """Everything here follows from two kinds of pass: one sums, and the other stacks."""
+
+    in_memory = False
+
+    @abstractmethod
+    def _sum(self, work: Work) -> Array: ...
+
+    @abstractmethod
+    def _stack(self, work: Work) -> Array: ...
+
+    def sum_blocks(self, work: Work) -> Array:
+        self.passes.count += 1
+        return self._sum(work)
+
+    def stack_blocks(self, work: Work) -> Array:
+        self.passes.count += 1
+        return self._stack(work)
+
+    def _product(self, X: Array) -> Array:
+        return self._stack(lambda block, _: block.matmat(X))
+
+    def _transposed_product(self, X: Array) -> Array:
+        return self._sum(lambda block, start: block.T.matmat(X[start : start + block.shape[0]]))
+
+    def toarray(self) -> Array:
+        return self.stack_blocks(lambda block, _: block.toarray())
+
+    def columns(self, indices: Array, weights: Array = None) -> Any:
+        return self.stack_blocks(lambda block, _: block.columns(indices, weights))
+
+    def squared_norms(self, axis: int, scale: float) -> Array:
+        visit = self.sum_blocks if axis == 0 else self.stack_blocks
+        return visit(lambda block, _: block.squared_norms(axis, scale))
+
+    def mapped(self, change: Callable[[Operator], Operator]) -> "Blocked":
+        """The matrix whose blocks are change(block), of the same shapes."""
+        return _Mapped(self, change)
+
+
+class _Mapped(Blocked):
+    has_entries = False
+
+    def __init__(self, A: Blocked, change: Callable[[Operator], Operator]) -> None:
+        super().__init__(A.shape, A.dtype, A.backend, A.name)
+        self.original, self.change, self.passes = A, change, A.passes
+        self.in_memory, self.is_dense = A.in_memory, A.is_dense
+
+    def _changed(self, work: Work) -> Work:
+        change = self.change  # so that the closure does not drag the operator to a worker
+        return lambda block, start: work(change(block), start)
+
+    def _sum(self, work: Work) -> Array:
+        return self.original._sum(self._changed(work))
+
+    def _stack(self, work: Work) -> Array:
+        return self.original._stack(self._changed(work))
+
+
+class Sequential(Blocked):
+    """Blocks that come one after another, in this process."""
+
+    @abstractmethod
+    def _results(self, work: Work) -> Any:
+        """A generator of work(block, first row), in order."""
+
+    def visit_blocks(self, work: Callable[[Operator, int], None]) -> None:
+        self.passes.count += 1
+        with closing(self._results(work)) as results:
+            for _ in results:
+                pass
+
+    def _sum(self, work: Work) -> Array:
+        with closing(self._results(work)) as results:
+            first = next(results)
+            total, dtype = double(first).copy(), first.dtype
+            for part in results:
+                total += part
+        return cast(total, dtype)
+
+    def _stack(self, work: Work) -> Array:
+        with closing(self._results(work)) as results:
+            first = next(results)
+            if self.backend.sparse.is_sparse(first):
+                return self.backend.sparse.stack([first, *results])
+            return self._filled(first, results)
+
+    def _filled(self, first: Array, others: Iterator[Array]) -> Array:
+        out = self.backend.xp.empty((self.shape[0], *first.shape[1:]), dtype=first.dtype)
+        out[: len(first)], filled = first, len(first)
+        for part in others:
+            out[filled : filled + len(part)], filled = part, filled + len(part)
+        return out[:filled]
+
+
+class Tiled(Sequential):
+    """A stored matrix in tiles of rows, for work whose temporaries are as large as its input."""
+
+    in_memory = True
+
+    def __init__(self, A: Stored, row_bytes: int | None = None) -> None:
+        super().__init__(A.shape, A.dtype, A.backend, A.name)
+        self.matrix, self.is_dense, self.passes = A.matrix, A.is_dense, A.passes
+        size, least = A.backend.device.tile_bytes // 4, 1
+        if A.is_dense:
+            row_bytes = row_bytes or A.shape[1] * A.dtype.itemsize
+        elif A.matrix.format == "csc" and row_bytes is None:
+            least = -(-A.shape[0] // 8)  # every tile of a CSC matrix scans all of it
+        self.step = max(least, size // (row_bytes or 1 + A.matrix.nnz // A.shape[0]))
+
+    def _results(self, work: Work) -> Any:
+        for span in spans(self.shape[0], self.step):
+            whole = span.stop - span.start == self.shape[0]
+            yield work(stored(self.matrix if whole else self.matrix[span], self.name), span.start)
+
+
+def in_tiles(A: Operator, row_bytes: int | None = None) -> Operator:
+    return Tiled(A, row_bytes) if isinstance(A, Stored) else A

@@ -1,0 +1,109 @@
+"""Column means and spreads, and the centred and scaled matrix, without a copy of the data."""
+
+from typing import Any, NamedTuple
+
+from gpurandla.backends import Array
+from gpurandla.backends.arrays import (
+    abs2,
+    cast,
+    conj,
+    double,
+    double_dtype,
+    norm,
+    real_dtype,
+    unit_scale,
+)
+from gpurandla.operators.base import Operator, rescue_scale
+from gpurandla.operators.blocked import Blocked, in_tiles
+from gpurandla.operators.stored import Dense, Sparse, Stored, densified
+
+# A rank-one correction loses the digits by which the means exceed the spread; allow about one.
+_HARMLESS_MEAN = 10
+_NARROW = 512  # columns up to which tiles cost nothing, and open the way to a Gram matrix
+
+
+class Moments(NamedTuple):
+    mean: Array
+    spread: Array  # the norm of each centred column
+
+
+def _shifted(block: Stored, shift: Array) -> tuple[Stored, Array]:
+    """block - shift, where that keeps the block's storage, and the part of `shift` still owed.
+
+    A sparse column is shifted only if it is full. Any other holds a zero, so its mean is within
+    sqrt(m) times its spread.
+    """
+    if not isinstance(block, Sparse):
+        return Dense(block.matrix - shift, block.name), 0 * shift
+    values, _, columns = block.triplets()
+    xp = block.backend.xp
+    counts = block.with_values(xp.ones(len(values))).squared_norms(0, 1.0)
+    taken = xp.where(counts == block.shape[0], shift, 0)
+    return block.with_values(values - taken[columns]), shift - taken
+
+
+def column_moments(A: Operator) -> Moments:
+    """One pass in float64, about the first row: that loses at most a factor m of precision."""
+    if not A.has_entries:
+        raise TypeError(f"centring reads the entries of {A.name}, which offers only products")
+    xp, m = A.backend.xp, A.shape[0]
+    origin = double(densified(A.rows(xp.arange(1))))[0]
+
+    def sums(scale: float) -> Array:
+        def work(block: Any, _: int) -> Array:
+            tile, owed = _shifted(block, origin)
+            xp, rows, owed = tile.backend.xp, tile.shape[0], scale * owed
+            first = scale * tile.T.matmat(xp.ones((rows, 1)))[:, 0]
+            second = tile.squared_norms(0, scale) - 2 * (conj(owed) * first).real
+            return xp.stack([first - rows * owed, second + rows * abs2(owed)])
+
+        return A.sum_blocks(lambda block, _: in_tiles(block).sum_blocks(work))
+
+    first, second = sums(1.0)
+    if (scale := rescue_scale(float(second.real.max()), A.dtype)) != 1:
+        first, second = sums(scale)
+    unit_scale(float(second.real.max()), A.name)
+    spread = xp.sqrt(xp.maximum(second.real - abs2(first) / m, 0)) / scale
+    return Moments(origin + first / m / scale, spread)
+
+
+class Centred(Operator):
+    """(A - mean) * weights, by a rank-one correction of each product."""
+
+    has_entries = False
+
+    def __init__(self, A: Operator, mean: Array, weights: Array) -> None:
+        super().__init__(A.shape, A.dtype, A.backend, A.name)
+        self.original, self.passes = A.renamed(A.name), A.passes
+        self.mean, self.weights = cast(mean, A.dtype), cast(weights, real_dtype(A.dtype))[:, None]
+        self.runs_user_code = A.runs_user_code
+
+    def _product(self, X: Array) -> Array:
+        X = self.weights * X
+        Y = self.original.matmat(X)
+        Y -= self.mean @ X
+        return Y
+
+    def _transposed_product(self, X: Array) -> Array:
+        totals = cast(X.sum(axis=0, dtype=double_dtype(X.dtype)), X.dtype)
+        return self.weights * (self.original.T.matmat(X) - self.mean[:, None] * totals)
+
+    def toarray(self) -> Array:
+        self.passes.count += 1
+        return (self.original.toarray() - self.mean) * self.weights.T
+
+
+def centred(A: Operator, mean: Array, weights: Array, spread: float) -> Operator:
+    """(A - mean) * weights, given `spread`, the root-mean-square norm of one of its rows."""
+    harmful = float(norm(mean * weights)) > _HARMLESS_MEAN * spread
+
+    def centre(block: Any) -> Operator:
+        if not (harmful and isinstance(block, Stored)):
+            return Centred(block, mean, weights)
+        rounded = cast(mean, block.dtype)
+        shifted, owed = _shifted(block, rounded)
+        return Centred(shifted, owed + (mean - rounded), weights)
+
+    if harmful or (A.is_dense and A.shape[1] <= _NARROW):
+        A = in_tiles(A)
+    return A.mapped(centre) if isinstance(A, Blocked) else centre(A)
