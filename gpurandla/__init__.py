@@ -5,9 +5,15 @@ The names below are the public interface. Every submodule but `gpurandla.sklearn
 
 from gpurandla.errors import ConvergenceWarning, DeviceError
 from gpurandla.estimate.amm import amm
+from gpurandla.estimate.diagonal import diagonal
 from gpurandla.estimate.error import estimate_error
+from gpurandla.estimate.functions import logdet, trace_function
+from gpurandla.estimate.heavy_hitters import HeavyHitters
+from gpurandla.estimate.neighbors import nearest_neighbors
+from gpurandla.estimate.sparsify import sample_entries, sparsify_graph
 from gpurandla.estimate.trace import trace
 from gpurandla.estimate.triangles import count_triangles
+from gpurandla.linalg.laplacian import ApproxCholesky
 from gpurandla.lowrank.cur import CURResult, cur
 from gpurandla.lowrank.eigh import reigh
 from gpurandla.lowrank.interpolative import interp_decomp
@@ -21,7 +27,7 @@ from gpurandla.lowrank.sampled import sampled_svd
 from gpurandla.lowrank.sketched import sketched_svd
 from gpurandla.lowrank.streaming import StreamingEigh, StreamingSVD
 from gpurandla.lowrank.utv import utv
-from gpurandla.results.estimates import ErrorEstimate, Estimate, FactoredProduct
+from gpurandla.results.estimates import ErrorEstimate, Estimate, FactoredProduct, Neighbors
 from gpurandla.results.lowrank import (
     EighResult,
     IDResult,
@@ -41,13 +47,18 @@ from gpurandla.sketches import (
     SparseSign,
     jl_dimension,
 )
+from gpurandla.solve.inverse import inv
 from gpurandla.solve.kaczmarz import kaczmarz
+from gpurandla.solve.kernel_ridge import KernelModel, kernel_ridge
+from gpurandla.solve.laplacian import approx_cholesky, solve_laplacian
+from gpurandla.solve.lstsq import lstsq
 
 __version__ = "0.1.0"
 
 __all__ = [
     "SRFT",
     "SRHT",
+    "ApproxCholesky",
     "CURResult",
     "ConvergenceWarning",
     "CountSketch",
@@ -58,7 +69,10 @@ __all__ = [
     "FactoredProduct",
     "Gaussian",
     "Givens",
+    "HeavyHitters",
     "IDResult",
+    "KernelModel",
+    "Neighbors",
     "PCAResult",
     "QRResult",
     "Rademacher",
@@ -70,21 +84,32 @@ __all__ = [
     "StreamingSVD",
     "UTVResult",
     "amm",
+    "approx_cholesky",
     "count_triangles",
     "cur",
+    "diagonal",
     "estimate_error",
     "interp_decomp",
+    "inv",
     "jl_dimension",
     "kaczmarz",
+    "kernel_ridge",
     "leverage_scores",
+    "logdet",
+    "lstsq",
+    "nearest_neighbors",
     "nystrom",
     "pca",
     "qrcp",
     "range_finder",
     "reigh",
     "rsvd",
+    "sample_entries",
     "sampled_svd",
     "sketched_svd",
+    "solve_laplacian",
+    "sparsify_graph",
     "trace",
+    "trace_function",
     "utv",
 ]

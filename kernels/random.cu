@@ -1,4 +1,5 @@
-// Tables of random numbers. Writes the output once and reads nothing. Repeatable to the bit.
+// Tables of random numbers. Writes the output once, and reads at most a list of rows.
+// Repeatable to the bit.
 
 enum Distribution { NORMAL, SIGN, UNIFORM };
 
@@ -37,4 +38,11 @@ __global__ void fill_table(R *out, i64 rows, i64 columns, u64 key, i64 start, in
         target[j + 1] = R(scale * y);
     }
   }
+}
+
+// The raw words of any rows.
+template <class I>
+__global__ void draw_words(const I *rows, i64 count, i64 columns, u64 key, i64 *out) {
+  for (i64 at = thread_index(); at < count * columns; at += thread_count())
+    out[at] = philox(key, rows[at / columns], u32(at % columns / 4))[at % columns % 4];
 }

@@ -15,16 +15,25 @@ __all__ = ["Array", "Backend", "SparseMatrix", "backend_of", "get_backend", "on_
 
 @functools.cache
 def _cpu() -> Backend:
-    from gpurandla.backends.cpu import dense, device, random, sketch, sparse
+    from gpurandla.backends.cpu import dense, device, random, search, sketch, sparse
 
-    return Backend("cpu", 0, np, device, dense, sparse, random, sketch)
+    return Backend("cpu", 0, np, device, dense, sparse, random, sketch, search)
 
 
 @functools.cache
 def _cuda(index: int) -> Backend:
-    from gpurandla.backends.cuda import dense, device, random, sketch, sparse
+    from gpurandla.backends.cuda import dense, device, random, search, sketch, sparse
 
-    return Backend(f"cuda:{index}", index, device.cupy, device, dense, sparse, random, sketch)
+    return Backend(
+        f"cuda:{index}", index, device.cupy, device, dense, sparse, random, sketch, search
+    )
+
+
+def host_elimination() -> Any:
+    """Sequential graph algorithms, which run on the host for every device."""
+    from gpurandla.backends.cpu import elimination
+
+    return elimination
 
 
 def cuda_problem() -> str | None:

@@ -57,6 +57,9 @@ class DensePart(Protocol):
     def inner(self, X: Array, Y: Array) -> Array:
         """X^H Y in double precision."""
 
+    def sweep(self, A: Array, X: Array, U: Array) -> tuple[Array, Array]:
+        """Y = A @ X + U and A^H @ Y, for a real or complex A and blocks of its dtype."""
+
     def inverse_cholesky(self, G: Array) -> Array:
         """Upper triangular X with X^H G X = I; NaN for each G that is not positive definite."""
 
@@ -108,6 +111,9 @@ class SparsePart(Protocol):
 
     def gather(self, A: SparseMatrix, rows: Array, weights: Array) -> SparseMatrix: ...
 
+    def substitution(self, F: Any, lower: bool) -> Callable[[Array], None]:
+        """For a strictly triangular CSR matrix on the host: X <- (I - F)^-1 X, for C-ordered X."""
+
 
 class RandomPart(Protocol):
     def table(
@@ -120,6 +126,17 @@ class RandomPart(Protocol):
         scale: float = 1.0,
     ) -> Array:
         """Rows `start` onwards of the key's table, real and in C order, times `scale`."""
+
+    def words(self, key: Key, rows: Array, count: int) -> Array:
+        """The first `count` 32-bit words of any rows of the key's table, as int64."""
+
+
+class SearchPart(Protocol):
+    def keep_smallest(self, Q: Array, P: Array, offset: int, values: Array, indices: Array) -> None:
+        """Merge each row of Q @ P.T into that row of the ascending `values`; indices are offset."""
+
+    def add_rows(self, table: Array, rows: Array, weights: Array, values: Array) -> None:
+        """table[rows[i, t]] += weights[i, t] * values[i], with repeats adding up."""
 
 
 class SketchPart(Protocol):
@@ -167,6 +184,7 @@ class Backend:
     sparse: SparsePart
     random: RandomPart
     sketch: SketchPart
+    search: SearchPart
 
     def activate(self) -> AbstractContextManager[Any]:
         return self.device.activate(self.index)

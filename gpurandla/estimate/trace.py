@@ -89,10 +89,12 @@ def estimate_trace(
     return budget.run(estimator, key)
 
 
-def exact_diagonal(A: Operator) -> tuple[Array, int]:
-    """The diagonal, and the number of products that it took."""
+def exact_diagonal(A: Operator, vet_all: bool = False) -> tuple[Array, int]:
+    """The diagonal, and the products that it took. `vet_all` looks for NaN elsewhere too."""
     n, xp = A.shape[0], A.backend.xp
     if A.has_entries:
+        if vet_all:
+            A.norms(axis=0)
 
         def part(block: Operator, start: int) -> Array:
             assert isinstance(block, Stored)
@@ -108,11 +110,11 @@ def exact_diagonal(A: Operator) -> tuple[Array, int]:
 
 
 class _Exact:
-    def __init__(self, A: Operator) -> None:
-        self.A = A
+    def __init__(self, A: Operator, vet_all: bool = False) -> None:
+        self.A, self.vet_all = A, vet_all
 
     def spend(self, budget: int) -> Reading:
-        diagonal, used = exact_diagonal(self.A)
+        diagonal, used = exact_diagonal(self.A, self.vet_all)
         return Reading(double(diagonal).sum().item(), 0.0, 0, used)
 
 
@@ -121,7 +123,5 @@ class _ExactWhenCheaper(XTrace):
         used = 2 * self.count
         if used + self.A.shape[0] > budget:
             return super().spend(budget)
-        if self.A.has_entries:
-            self.A.norms(axis=1)  # small, so look for NaN off the diagonal too
-        exact = _Exact(self.A).spend(budget)
+        exact = _Exact(self.A, vet_all=True).spend(budget)
         return exact._replace(n_matvecs=used + exact.n_matvecs)

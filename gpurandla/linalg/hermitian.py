@@ -14,7 +14,7 @@ def tolerance(dtype: object) -> float:
 
 
 def require_hermitian(M: Array, name: str) -> None:
-    """M is the matrix itself, or Psi A Psi^T for a Gaussian Psi."""
+    """M is the matrix itself, or Psi A Psi^T for a random Psi."""
     skew, size = to_host(backend_of(M).xp.stack([norm(M - adjoint(M)), norm(M)]))
     if skew > tolerance(M.dtype) * size:
         raise ValueError(

@@ -54,7 +54,10 @@ def _round(Y: Array, against: Array, caution: float) -> tuple[Basis, Array, Arra
     distance = xp.sqrt(abs2(unit - identity).sum(axis=(-2, -1), keepdims=True))
     shift = caution * epsilon(Y.dtype) * distance
     X = backend_of(G).dense.inverse_cholesky(unit + shift * identity)
-    growth = abs2(X).sum(axis=-2)
+    overlaps = adjoint(X) @ X
+    growth = diagonal_of(overlaps).real
+    # Undo the shift to first order, or a last round would leave the columns a little short.
+    X = X + X @ (shift * (xp.triu(overlaps) - identity * overlaps / 2))
     return Basis(Y, X / lengths[..., None], G), growth, growth * shift[..., 0] > 0.1
 
 

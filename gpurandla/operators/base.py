@@ -10,7 +10,16 @@ from typing import Any, Self
 import numpy as np
 
 from gpurandla.backends import Array, Backend
-from gpurandla.backends.arrays import adjoint, cast, conj, norm, real_dtype, transpose, unit_scale
+from gpurandla.backends.arrays import (
+    adjoint,
+    cast,
+    conj,
+    double,
+    norm,
+    real_dtype,
+    transpose,
+    unit_scale,
+)
 
 
 @dataclass
@@ -100,6 +109,15 @@ class Operator(ABC):
     def gram(self, X: Array) -> Array:
         """A^H (A X), in one pass where passes are dear."""
         return self.sum_blocks(lambda block, _: block.rmatmat(block.matmat(X)))
+
+    def sweep(self, X: Array, U: Any, factors: Array) -> tuple[Any, Array, Array]:
+        """Y = A X + U * factors, with A^H Y and the squared column norms of Y in double."""
+        Y, back = self._swept(cast(X, self.dtype), cast(U * factors, self.dtype))
+        return Y, double(back), self.backend.dense.squared_norms(Y, 0, 1.0)
+
+    def _swept(self, X: Array, U: Array) -> tuple[Array, Array]:
+        Y = self.matmat(X) + U
+        return Y, self.rmatmat(Y)
 
     def toarray(self) -> Array:
         """The dense matrix, which may be the caller's own array."""

@@ -62,6 +62,9 @@ class Dense(Stored):
     def toarray(self) -> Array:
         return self.read()
 
+    def _swept(self, X: Array, U: Array) -> tuple[Array, Array]:
+        return self.backend.dense.sweep(self.read(), X, U)
+
 
 class Sparse(Stored):
     """A CSR or CSC matrix with sorted indices and no duplicates."""

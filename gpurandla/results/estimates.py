@@ -93,3 +93,14 @@ class FactoredProduct(Result):
         with backend_of(self.left).activate():
             product = self.left @ self.right
             return product.toarray() if hasattr(product, "toarray") else product
+
+
+@result
+class Neighbors(Result):
+    """A row for each query, nearest first. `recall` estimates the share of true neighbours."""
+
+    distances: Array
+    indices: Array
+    recall: float
+
+    _unpacks = ("distances", "indices")

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from gpurandla import checks
 from gpurandla.backends import Array, Backend, SparseMatrix
 from gpurandla.backends.arrays import cast, real_dtype
@@ -33,10 +31,8 @@ class SparseSign(Sketch):
 
     def _columns(self, backend: Backend, span: slice, dtype: Any) -> SparseMatrix:
         xp, count, d = backend.xp, span.stop - span.start, self.shape[0]
-        table = backend.random.table(
-            self._key, "uniform", (count, self.nnz), np.float64, span.start, 2.0**32
-        )
-        words, edges = cast(table, np.int64), xp.arange(self.nnz + 1) * d // self.nnz
+        words = backend.random.words(self._key, xp.arange(span.start, span.stop), self.nnz)
+        edges = xp.arange(self.nnz + 1) * d // self.nnz
         buckets = edges[:-1] + ((words >> 1) * (edges[1:] - edges[:-1]) >> 31)
         values = cast((1 - 2 * (words & 1)) * self.nnz**-0.5, dtype)
         owners = xp.arange(count * self.nnz) // self.nnz

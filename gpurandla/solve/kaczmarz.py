@@ -7,7 +7,7 @@ import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends import Array, to_host
-from gpurandla.backends.arrays import conj, double, epsilon, finite_scale, nonzero_or_one, norm
+from gpurandla.backends.arrays import conj, double, finite_scale, nonzero_or_one, norm
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.errors import warn_unconverged
@@ -15,7 +15,7 @@ from gpurandla.operators import Operator, as_operator, public
 from gpurandla.results.solutions import Solution
 from gpurandla.sketches import SKETCHES
 from gpurandla.solve.projections import RowProjector, SketchProjector
-from gpurandla.solve.system import System, as_system
+from gpurandla.solve.system import System, as_system, checked_rtol
 from gpurandla.tracing import phase
 
 _LARGEST_BLOCK = 1024
@@ -87,11 +87,9 @@ def kaczmarz(
     block_size = checks.integer("block_size", block_size)
     if max_iter is not None:
         checks.integer("max_iter", max_iter, 0)
-    if rtol is None:
-        rtol = 1e-8 if epsilon(A.dtype) < 1e-8 else 1e-5
-    system = as_system(A, b)
+    rtol, system = checked_rtol(rtol, A.dtype), as_system(A, b)
     state = _Iteration(system, system.start(x0), block_size, method == "extended", sketch, key)
-    return _run(state, checks.number("rtol", rtol, below=1, zero=True), max_iter, callback, key)
+    return _run(state, rtol, max_iter, callback, key)
 
 
 class _Iteration:
@@ -199,11 +197,4 @@ def _run(state: _Iteration, rtol: float, max_iter: int | None, callback: Any, ke
             )
             advice = f"the residual has stopped falling, so the system is {cause}; use {other}"
         warn_unconverged(f"reached {distance:.1e}, not rtol={rtol:g}, in {n_iter} steps: {advice}")
-    return Solution(
-        x=system.unscaled(state.x),
-        residual_norm=residual / system.scale,
-        n_iter=n_iter,
-        converged=distance <= rtol,
-        history=np.array([*history, residual]) / system.scale,
-        seed=key.seed,
-    )
+    return system.solution(state.x, residual, n_iter, distance <= rtol, history, key)

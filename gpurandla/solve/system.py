@@ -1,23 +1,30 @@
-"""Checks the right-hand side and the start of a linear system."""
+"""Checks the right-hand side and the start of a linear system, and packs up its solution."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpurandla import checks
 from gpurandla.backends import Array
-from gpurandla.backends.arrays import cast, finite_scale
+from gpurandla.backends.arrays import cast, epsilon, finite_scale
+from gpurandla.backends.keys import Key
 from gpurandla.operators import Operator, as_array
+from gpurandla.results.solutions import Solution
 
 
 @dataclass(frozen=True)
 class System:
-    """A x = b, with b as columns in the precision of A, and scaled so that its size is near 1."""
+    """A x = b, with b as columns, and scaled so that its size is near 1.
+
+    If `is_split`, A is real, and b holds the real parts of its columns and then the imaginary ones.
+    """
 
     A: Operator
     b: Array
     scale: float
     is_vector: bool
+    is_split: bool
 
     def start(self, x0: Any) -> Array:
         shape, xp = (self.A.shape[1], self.b.shape[1]), self.A.backend.xp
@@ -32,15 +39,48 @@ class System:
 
     def unscaled(self, x: Array) -> Array:
         x = cast(x / self.scale, self.b.dtype)
+        if self.is_split:
+            x = x[:, : x.shape[1] // 2] + 1j * x[:, x.shape[1] // 2 :]
         return x[:, 0] if self.is_vector else x
 
-
-def as_system(A: Operator, b: Any, name: str = "b") -> System:
-    b = as_array(b, name, A.backend, finite=False)
-    if b.ndim not in (1, 2) or len(b) != A.shape[0] or b.size == 0:
-        raise ValueError(
-            f"{name} must have shape ({A.shape[0]},) or ({A.shape[0]}, k), got {b.shape}"
+    def solution(
+        self,
+        x: Array,
+        residual_norm: float,
+        n_iter: int,
+        converged: bool,
+        history: list[float],
+        key: Key,
+        rank: int | None = None,
+    ) -> Solution:
+        return Solution(
+            x=self.unscaled(x),
+            residual_norm=residual_norm / self.scale,
+            n_iter=n_iter,
+            converged=converged,
+            history=np.array([*history, residual_norm]) / self.scale,
+            rank=rank,
+            seed=key.seed,
         )
+
+
+def as_system(
+    A: Operator, b: Any, name: str = "b", *, split_complex: bool = False, dtype: Any = None
+) -> System:
+    """b takes the precision of A, unless `dtype` names another."""
+    b, m, dtype = as_array(b, name, A.backend, finite=False), A.shape[0], dtype or A.dtype
+    if b.ndim not in (1, 2) or len(b) != m or b.size == 0:
+        raise ValueError(f"{name} must have shape ({m},) or ({m}, k), got {b.shape}")
     scale = finite_scale(b, name)
-    dtype = np.promote_types(A.dtype, np.complex64) if b.dtype.kind == "c" else A.dtype
-    return System(A, cast(scale * b.reshape(len(b), -1), dtype), scale, b.ndim == 1)
+    columns, mixed = scale * b.reshape(m, -1), b.dtype.kind == "c" and A.dtype.kind != "c"
+    if mixed and split_complex:
+        columns = A.backend.xp.concatenate([columns.real, columns.imag], axis=1)
+    elif mixed:
+        dtype = np.promote_types(dtype, np.complex64)
+    return System(A, cast(columns, dtype), scale, b.ndim == 1, mixed and split_complex)
+
+
+def checked_rtol(rtol: float | None, dtype: Any) -> float:
+    if rtol is None:
+        return 1e-8 if epsilon(dtype) < 1e-8 else 1e-5
+    return checks.number("rtol", rtol, below=1, zero=True)

@@ -6,9 +6,19 @@ import numpy as np
 import scipy.linalg
 
 import gpurandla as gr
-from tests.support.matrices import noise, sparse_noise
+from tests.support.matrices import grid_laplacian, noise, sparse_noise
 
-FAMILIES = ["gather", "givens", "hashing", "norms", "pivots", "random", "transforms"]
+FAMILIES = [
+    "gather",
+    "givens",
+    "hashing",
+    "norms",
+    "pivots",
+    "random",
+    "selection",
+    "substitution",
+    "transforms",
+]
 
 
 def _products(on, sketches, matrices):
@@ -30,10 +40,19 @@ def run(on, family):
         return _products(on, sketches, forms) + _products(on, *many_tiles)
     if family == "transforms":
         return _products(on, [gr.SRFT(300, 600, rng=0), gr.SRHT(10, 600, rng=0)], [A])
-    if family in ("givens", "random"):
-        return _products(
-            on, [(gr.Givens if family == "givens" else gr.Gaussian)(7, 600, rng=0)], [A]
-        )
+    if family == "givens":
+        return _products(on, [gr.Givens(7, 600, rng=0)], [A])
+    if family == "selection":
+        X = noise((300, 3))
+        return [(on(gr.nearest_neighbors, X, 3).indices, gr.nearest_neighbors(X, 3).indices)]
+    if family == "substitution":  # with a wide level, and with runs of narrow ones
+        L, b = grid_laplacian(14), noise((14 * 14, 30))
+        return [
+            (on(gr.approx_cholesky(on.put(L), rng=0).matvec, b), gr.approx_cholesky(L, rng=0) @ b)
+        ]
+    if family == "random":
+        words = _products(on, [gr.SparseSign(7, 600, rng=0).T], [noise((7, 2))])
+        return _products(on, [gr.Gaussian(7, 600, rng=0)], [A]) + words
     if family == "pivots":
         B = noise((9, 300), np.complex64)
         return [(on(on.backend.dense.pivots, B, 6), scipy.linalg.qr(B, pivoting=True)[2][:6])]

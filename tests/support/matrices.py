@@ -40,6 +40,21 @@ def sparse_noise(m, n, density=0.1, dtype=np.float64, seed=0):
     return scipy.sparse.csr_array(noise((m, n), dtype, seed) * keep)
 
 
+def laplacian(W):
+    W = scipy.sparse.csr_array(W)
+    W = scipy.sparse.triu(W, 1) + scipy.sparse.triu(W, 1).T
+    return (scipy.sparse.diags_array(W.sum(axis=1)) - W).tocsr()
+
+
+def grid_laplacian(side, decades=3):
+    """Of a square grid whose weights spread over that many decades either side of 1."""
+    path = scipy.sparse.eye_array(side, k=1)
+    W = scipy.sparse.kronsum(path, path, format="csr").astype(float)
+    W.eliminate_zeros()
+    W.data = 10 ** np.random.default_rng(0).uniform(-decades, decades, W.nnz)
+    return laplacian(W)
+
+
 def spectrum(kind, n):
     j = np.arange(1.0, n + 1)
     return {

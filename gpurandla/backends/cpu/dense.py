@@ -6,7 +6,7 @@ Hot loops stay on NumPy's BLAS: SciPy's wheel carries a second one, whose idle t
 import numpy as np
 import scipy.linalg
 
-from gpurandla.backends.arrays import adjoint, as_real, double
+from gpurandla.backends.arrays import adjoint, as_real, conj, double
 from gpurandla.backends.cpu import narrow
 from gpurandla.backends.cpu.threads import blas_is_serial, kernel, scaled_square, split
 from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
@@ -48,6 +48,40 @@ def inner(X: Array, Y: Array) -> Array:
         return sum(part(slice(i, min(i + run, last))) for i in range(first, last, run))
 
     return sum(split(parts, X.shape[-2], _blas_cost(X, Y)))
+
+
+@kernel
+def _sweep_rows(A: Array, x: Array, y: Array, back: Array) -> None:
+    """Four rows at a time, which are still in cache for their second use."""
+    rows = len(A)
+    for i in range(0, rows - 3, 4):
+        a, b, c, d = y[i], y[i + 1], y[i + 2], y[i + 3]
+        for j in range(len(x)):
+            a, b = a + A[i, j] * x[j], b + A[i + 1, j] * x[j]
+            c, d = c + A[i + 2, j] * x[j], d + A[i + 3, j] * x[j]
+        y[i], y[i + 1], y[i + 2], y[i + 3] = a, b, c, d
+        for j in range(len(x)):
+            back[j] += a * A[i, j] + b * A[i + 1, j] + c * A[i + 2, j] + d * A[i + 3, j]
+    for i in range(rows - rows % 4, rows):
+        for j in range(len(x)):
+            y[i] += A[i, j] * x[j]
+        for j in range(len(x)):
+            back[j] += y[i] * A[i, j]
+
+
+def sweep(A: Array, X: Array, U: Array) -> tuple[Array, Array]:
+    if X.shape[1] > 1 or A.dtype.kind == "c" or not A.flags.c_contiguous or A.size < 1 << 20:
+        Y = matmul(A, X) + U
+        return Y, conj(matmul(A.T, conj(Y)))
+    x, y = X[:, 0].copy(), U[:, 0].copy()
+
+    def rows(first: int, last: int) -> Array:
+        back = np.zeros(len(x))
+        _sweep_rows(A[first:last], x, y[first:last], back)
+        return back
+
+    back: Array = sum(split(rows, len(A), A.size))
+    return y[:, None], back[:, None]
 
 
 @kernel

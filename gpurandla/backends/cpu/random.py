@@ -107,3 +107,18 @@ def table(
 
     split(fill, shape[0], 8 * out.size)
     return out
+
+
+@kernel
+def _words(key: Any, rows: Array, out: Array) -> None:
+    for i in range(len(rows)):
+        for group in range((out.shape[1] + 3) // 4):
+            drawn = philox(key, rows[i], group)
+            for t in range(4 * group, min(4 * group + 4, out.shape[1])):
+                out[i, t] = drawn[t & 3]
+
+
+def words(key: Key, rows: Array, count: int) -> Array:
+    out, bits = np.empty((len(rows), count), np.int64), np.uint64(key.bits)
+    split(lambda i, j: _words(bits, rows[i:j].copy(), out[i:j]), len(rows), 8 * out.size)
+    return out

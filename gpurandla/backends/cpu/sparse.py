@@ -1,5 +1,6 @@
 """SciPy sparse matrices, with threaded products that keep their sums in registers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -168,3 +169,19 @@ def gather(A: SparseMatrix, rows: Array, weights: Array) -> SparseMatrix:
     picked = A[rows].tocsr()
     picked.data *= np.repeat(weights, np.diff(picked.indptr)).astype(real_dtype(A.dtype))
     return picked
+
+
+@kernel
+def _substitute(indptr: Array, indices: Array, data: Array, lower: bool, X: Array) -> None:
+    n = len(X)
+    for step in range(n):
+        i = np.uint64(step if lower else n - 1 - step)
+        for column in range(X.shape[1]):
+            total = X[i, column]
+            for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
+                total += data[p] * X[np.uint64(indices[p]), column]
+            X[i, column] = total
+
+
+def substitution(F: Any, lower: bool) -> Callable[[Array], None]:
+    return lambda X: _substitute(F.indptr, F.indices, F.data, lower, X)

@@ -36,6 +36,11 @@ def inner(X: Array, Y: Array) -> Array:
     return double(transpose(conj(X)) @ Y)
 
 
+def sweep(A: Array, X: Array, U: Array) -> tuple[Array, Array]:
+    Y = A @ X + U
+    return Y, conj(A.T @ conj(Y))
+
+
 def inverse_cholesky(G: Array) -> Array:
     G = (G + adjoint(G)) / 2
     # A failed factorization leaves finite garbage. Its residual tells, without a wait.

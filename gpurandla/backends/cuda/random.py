@@ -3,6 +3,7 @@
 from typing import Any, get_args
 
 import cupy
+import numpy as np
 
 from gpurandla.backends.cuda.launch import blocks_for, launch
 from gpurandla.backends.keys import Key
@@ -23,4 +24,11 @@ def table(
     launch(
         "fill_table", (dtype,), grid, out, rows, columns, key.bits, int(start), code, float(scale)
     )
+    return out
+
+
+def words(key: Key, rows: Array, count: int) -> Array:
+    out = cupy.empty((len(rows), count), dtype=np.int64)
+    arguments = cupy.ascontiguousarray(rows), len(rows), count, key.bits, out
+    launch("draw_words", (rows.dtype,), blocks_for(out.size), *arguments)
     return out

@@ -1,13 +1,16 @@
 """cupyx sparse matrices, multiplied by cuSPARSE."""
 
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import cupy
 import cupyx.scipy.sparse
 import numpy as np
 
+from gpurandla.backends import host_elimination
 from gpurandla.backends.arrays import cast, real_dtype
-from gpurandla.backends.cuda.launch import blocks_for, launch
+from gpurandla.backends.cuda.launch import BLOCK, blocks_for, launch
 from gpurandla.backends.protocol import Array, SparseMatrix
 
 
@@ -61,3 +64,25 @@ def gather(A: SparseMatrix, rows: Array, weights: Array) -> SparseMatrix:
     picked = A[cast(rows, np.int64)].tocsr()
     picked.data *= cast(weights, real_dtype(A.dtype))[picked.tocoo(copy=False).row]
     return picked
+
+
+def substitution(F: Any, lower: bool) -> Callable[[Array], None]:
+    # cupyx's own solver would repeat its analysis at every call.
+    levels = np.zeros(F.shape[0], np.int64)
+    host_elimination().dependency_levels(F.indptr, F.indices, lower, levels)
+    sizes = np.bincount(levels)
+    schedule = np.argsort(levels, kind="stable"), np.r_[0, np.cumsum(sizes)]
+    arrays = [cupy.asarray(x) for x in (F.indptr, F.indices, F.data, *schedule)]
+
+    def solve(X: Array) -> None:
+        width, first = X.shape[1], 1  # the rows of level 0 wait for nothing
+        for wide, run in itertools.groupby(sizes[1:] * width, lambda jobs: jobs > 4 * BLOCK):
+            jobs = list(run)
+            for step in jobs if wide else [BLOCK]:
+                last, grid = first + (1 if wide else len(jobs)), blocks_for(int(step))
+                launch(
+                    "substitute", (X.dtype, F.indices.dtype), grid, *arrays, first, last, X, width
+                )
+                first = last
+
+    return solve

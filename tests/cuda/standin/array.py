@@ -213,6 +213,7 @@ for _name in [
     "cumsum",
     "trace",
     "clip",
+    "take",
 ]:
     _add_method(_name, is_view=False)
 for _name in [

@@ -71,6 +71,13 @@ def from_dlpack(array):
     return array._device_array
 
 
+@like(real_cupy.add.at)
+def _add_at(a, indices, b):
+    if a.dtype.kind == "c":
+        raise TypeError("cupy.add.at does not support complex")
+    np.add.at(unwrap(a), unwrap(indices), unwrap(b))
+
+
 def _on_device(a):
     if not isinstance(a, ndarray):
         raise TypeError(f"expected a cupy.ndarray, got {type(a)}")
@@ -80,6 +87,7 @@ def _on_device(a):
 CUPY = {name: _from_numpy(name) for name in _SAME_AS_NUMPY.split()}
 CUPY |= {name: _from_numpy(name, sequences=True) for name in _TAKE_SEQUENCES.split()}
 CUPY |= {name: _from_numpy(name, waits=True) for name in _WAIT.split()}
+CUPY["add"].at = _add_at
 CUPY |= {
     function.__name__: function
     for function in (empty, asarray, ascontiguousarray, asfortranarray, broadcast_to, from_dlpack)

@@ -1,0 +1,140 @@
+"""Checks that a matrix is a Laplacian or diagonally dominant, and factors it approximately."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpurandla.backends import Array, SparseMatrix, backend_of, host_elimination, to_host
+from gpurandla.backends.arrays import as_real, cast, double, epsilon, finite_scale, nonzero_or_one
+from gpurandla.backends.keys import Key
+from gpurandla.operators import Operator, Sparse, as_array, public
+from gpurandla.operators.graphs import as_sparse
+from gpurandla.operators.stored import stored
+from gpurandla.results import Result, result
+from gpurandla.tracing import phase
+
+
+def symmetric_entries(A: Sparse) -> tuple[Array, Array, Array]:
+    """Values, rows and columns on the host, once the matrix has proved real and symmetric."""
+    if A.dtype.kind == "c":
+        raise TypeError(f"{A.name} must be real, got dtype {A.dtype}")
+    host = Sparse(to_host(A.matrix))
+    skew = (host.matrix - host.matrix.T).tocoo()
+    if skew.nnz:
+        i, j = skew.row, skew.col
+        sizes = abs(np.asarray(host.matrix.tocsr()[i, j]).ravel())
+        if (wrong := abs(skew.data) > 64 * epsilon(A.dtype) * sizes).any():
+            i, j = i[wrong][0], j[wrong][0]
+            raise ValueError(f"{A.name} must be symmetric, but ({i}, {j}) differs from ({j}, {i})")
+    values, rows, columns = host.triplets()
+    return double(values), rows, columns
+
+
+def _edges(L: Sparse) -> tuple[Array, Array]:
+    """The ends and weights of the graph of L; a row's excess is an edge to the ground, vertex n."""
+    (values, rows, columns), n = symmetric_entries(L), L.shape[0]
+    off = rows != columns
+    if (positive := off & (values > 0)).any():
+        at = positive.argmax()
+        raise ValueError(
+            f"{L.name} must have no positive entry off the diagonal, but ({rows[at]}, "
+            f"{columns[at]}) is {values[at]:g}; for an adjacency matrix W, pass diag(W 1) - W"
+        )
+    excess, degrees = np.bincount(rows, values, n), np.bincount(rows, -values * off, n)
+    rounding = 4 * epsilon(L.dtype) * degrees * np.sqrt(np.bincount(rows, minlength=n))
+    if (short := excess < -rounding).any():
+        i = short.argmax()
+        raise ValueError(
+            f"{L.name} must be diagonally dominant, but row {i} sums to {excess[i]:g}, below zero"
+        )
+    (grounded,), edge = np.nonzero(excess > rounding), (rows < columns) & (values < 0)
+    ends = np.r_[rows[edge], grounded], np.r_[columns[edge], np.full(len(grounded), n)]
+    return np.stack(ends, axis=1), np.r_[-values[edge], excess[grounded]]
+
+
+@result
+class ApproxCholesky(Result):
+    """With rows and columns in `order`, L is about (I - F)^T diag(pivots) (I - F).
+
+    As an operator it applies the pseudoinverse of that, so it can be the `M` of SciPy's or CuPy's
+    `cg`. Vertices share a label if they share a component; label n marks nonsingular components.
+    """
+
+    F: SparseMatrix
+    pivots: Array
+    order: Array
+    labels: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.order), len(self.order)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float64)
+
+    @functools.cached_property
+    def _solve(self) -> Callable[[Array], Array]:
+        """Applies an inverse for right-hand sides that sum to zero on each singular component."""
+        backend, F = backend_of(self.pivots), to_host(self.F)
+        forward = backend.sparse.substitution(F.T.tocsr(), lower=True)
+        backward = backend.sparse.substitution(F, lower=False)
+        inverse = ((self.pivots > 0) / nonzero_or_one(self.pivots))[:, None]
+        order, position = self.order, backend.xp.argsort(self.order)
+
+        def solve(B: Array) -> Array:
+            X = backend.xp.ascontiguousarray(B.take(order, axis=0))
+            forward(X)
+            X *= inverse
+            backward(X)
+            return X.take(position, axis=0)
+
+        return solve
+
+    @functools.cached_property
+    def _components(self) -> tuple[Operator, Array]:
+        """Sums over each singular component, and the size of each."""
+        backend, n = backend_of(self.pivots), len(self.order)
+        members = cast(self.labels < n, np.float64)
+        sums = backend.sparse.from_triplets(members, self.labels, backend.xp.arange(n), (n + 1, n))
+        return stored(sums), nonzero_or_one(stored(sums).squared_norms(1, 1.0))[:, None]
+
+    def _means(self, X: Array) -> Array:
+        """The part of X in the null space of L."""
+        sums, sizes = self._components
+        return (sums.matmat(X) / sizes)[self.labels]
+
+    @public
+    def matvec(self, b: Any) -> Array:
+        """Apply the preconditioner to a vector, or to each column of a matrix."""
+        backend = backend_of(self.pivots)
+        with backend.activate():
+            b = as_array(b, "b", backend, finite=False)
+            if b.ndim not in (1, 2) or len(b) != len(self.order):
+                raise ValueError(f"b must have {len(self.order)} rows, got shape {b.shape}")
+            columns = backend.xp.ascontiguousarray(double(b).reshape(len(b), -1))
+            X = self._solve(as_real(columns) - self._means(as_real(columns)))
+            return cast((X - self._means(X)).view(columns.dtype).reshape(b.shape), b.dtype)
+
+    matmat = rmatvec = rmatmat = __matmul__ = matvec
+
+
+def factor_laplacian(L: Operator, key: Key) -> ApproxCholesky:
+    L = as_sparse(L)
+    with phase("check"):
+        ends, weights = _edges(L)
+    with phase("eliminate"):
+        scale = finite_scale(weights, L.name)
+        F, pivots, order, labels = host_elimination().eliminate(
+            L.shape[0], ends, scale * weights, key
+        )
+    move = L.backend.device.to_device
+    return ApproxCholesky(
+        F=move(F),
+        pivots=move(pivots / scale),
+        order=move(order),
+        labels=move(labels),
+        seed=key.seed,
+    )
