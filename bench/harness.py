@@ -55,6 +55,12 @@ def wall_seconds(run: Run) -> float:
     return time.perf_counter() - start
 
 
+def timed_once(name: str, run: Run) -> tuple[Any, dict[str, str]]:
+    """The outcome of a slow reference that has no target, and a note of its time."""
+    start = time.perf_counter()
+    return run(), {name: f"{time.perf_counter() - start:.3g} s (one run)"}
+
+
 def event_seconds(run: Run) -> float:
     import cupy
 

@@ -27,6 +27,7 @@ from gpurandla.lowrank.sampled import sampled_svd
 from gpurandla.lowrank.sketched import sketched_svd
 from gpurandla.lowrank.streaming import StreamingEigh, StreamingSVD
 from gpurandla.lowrank.utv import utv
+from gpurandla.operators.stream import stream
 from gpurandla.results.estimates import ErrorEstimate, Estimate, FactoredProduct, Neighbors
 from gpurandla.results.lowrank import (
     EighResult,
@@ -109,6 +110,7 @@ __all__ = [
     "sketched_svd",
     "solve_laplacian",
     "sparsify_graph",
+    "stream",
     "trace",
     "trace_function",
     "utv",

@@ -1,6 +1,8 @@
 """The cases, one family a file. Each imports its peers only when it is built."""
 
 import os
+import tracemalloc
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +24,17 @@ def slow_spectrum(count: int = 600) -> Any:
     return np.arange(1.0, count + 1) ** -0.5
 
 
-def planted(m: int, n: int, s: Any, dtype: Any = np.float64, xp: Any = np) -> Any:
+def planted(m: int, n: int, s: Any, dtype: Any = np.float64) -> Any:
     """A matrix with singular values s and random singular vectors."""
-    rng = xp.random.default_rng(0)
+    rng = np.random.default_rng(0)
 
     def vectors(size: int) -> Any:
         G = rng.standard_normal((size, len(s)))
         if np.dtype(dtype).kind == "c":
             G = G + 1j * rng.standard_normal(G.shape)
-        return xp.linalg.qr(G)[0]
+        return np.linalg.qr(G)[0]
 
-    return (vectors(m) * xp.asarray(s)).astype(dtype) @ vectors(n).T.astype(dtype)
+    return (vectors(m) * s).astype(dtype) @ vectors(n).T.astype(dtype)
 
 
 def worst_value(s: Any, truth: Any) -> float:
@@ -52,3 +54,12 @@ def random_csr(m: int, n: int, per_row: int, dtype: Any, skew: float = 1.0) -> A
     A = scipy.sparse.csr_matrix((values, columns, indptr), shape=(m, n))
     A.sum_duplicates()
     return A
+
+
+def peak_bytes(run: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

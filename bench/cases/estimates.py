@@ -56,3 +56,25 @@ def product() -> Case:
         lambda C: np.linalg.norm(C - exact) / size,
         peers,
     )
+
+
+@case("neighbors")
+def neighbors() -> Case:
+    """The error is the share of true neighbours missed."""
+    from sklearn.neighbors import NearestNeighbors
+
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((110_000, 16)) @ np.linalg.qr(rng.standard_normal((256, 16)))[0].T
+    points = (points + 0.05 * rng.standard_normal(points.shape)).astype(np.float32)
+    X, Q = points[:100_000], points[100_000:]
+
+    def brute_force() -> Any:
+        return NearestNeighbors(n_neighbors=10, algorithm="brute").fit(X).kneighbors(Q)
+
+    truth = brute_force()[1]
+    return Case(
+        "`nearest_neighbors` 100000 x 256 near 16 dimensions, 10000 queries, k = 10",
+        lambda: gr.nearest_neighbors(X, 10, queries=Q, rng=0),
+        lambda found: 1 - (found[1][:, :, None] == truth[:, None]).any(axis=2).mean(),
+        [Peer("scikit-learn brute force", brute_force, 5, good_enough=0.05)],
+    )

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 import gpurandla as gr
+from bench.cases import planted
 from bench.harness import Case, Peer, case, limit
 
 
@@ -36,5 +37,89 @@ def consistent(block_size: int | None) -> Case:
         f"`kaczmarz` 100000 x 500 to 1e-8{', single rows' if block_size else ''}",
         lambda: gr.kaczmarz(A, b, block_size=block_size, rtol=1e-8, rng=0).x,
         lambda found: np.linalg.norm(b - A @ found) / np.linalg.norm(b),
+        peers,
+    )
+
+
+@case("lstsq")
+def least_squares() -> Case:
+    """The error is that of x. The residual is a thousandth of b."""
+    (m, n), rng = (100_000, 1000), np.random.default_rng(0)
+    G, x, r = rng.standard_normal((m, n)), rng.standard_normal(n), rng.standard_normal(m)
+    gram = G.T @ G
+    for _ in range(2):
+        r -= G @ np.linalg.solve(gram, G.T @ r)
+    A = G @ planted(n, n, np.geomspace(1, 1e-6, n))
+    b = A @ x + 1e-3 * np.linalg.norm(A @ x) * r / np.linalg.norm(r)
+    passes = gr.lstsq(A, b, rng=0).n_iter + 4
+    peers = [
+        Peer("`numpy.linalg.lstsq`", lambda: np.linalg.lstsq(A, b)[0], 3, slack=10),
+        limit(f"{passes} reads of A", lambda: [(A @ x).shape for _ in range(passes)]),
+    ]
+    return Case(
+        "`lstsq` 100000 x 1000, condition 1e6",
+        lambda: gr.lstsq(A, b, rng=0).x,
+        lambda found: np.linalg.norm(found - x) / np.linalg.norm(x),
+        peers,
+    )
+
+
+@case("laplacian")
+def laplacian() -> Case:
+    """The error is the relative residual."""
+    import approx_chol
+    import pyamg
+
+    rng, path = np.random.default_rng(0), scipy.sparse.eye_array(60, k=1)
+    W = scipy.sparse.kronsum(scipy.sparse.kronsum(path, path), path, format="csr")
+    W.eliminate_zeros()
+    W.data = 10 ** rng.uniform(-3, 3, W.nnz)
+    L = scipy.sparse.csr_matrix(scipy.sparse.diags_array((W + W.T).sum(axis=1)) - W - W.T)
+    b = rng.standard_normal(60**3)
+    b -= b.mean()
+
+    def with_cg(M: Any) -> Any:
+        return scipy.sparse.linalg.cg(L, b, M=M, rtol=1e-8, maxiter=500)[0]
+
+    def by_amg() -> Any:
+        return with_cg(pyamg.ruge_stuben_solver(L).aspreconditioner())
+
+    peers = [
+        Peer("approx-chol with CG", lambda: with_cg(approx_chol.factorize(L)), 1, good_enough=1e-8),
+        Peer("PyAMG with CG", by_amg, 3, good_enough=1e-8),
+    ]
+    return Case(
+        "`solve_laplacian` 60^3 grid, weights 1e-3 to 1e3, to 1e-8",
+        lambda: gr.solve_laplacian(L, b, rng=0).x,
+        lambda x: np.linalg.norm(b - L @ x) / np.linalg.norm(b),
+        peers,
+    )
+
+
+@case("kernel-ridge")
+def ridge() -> Case:
+    """The error is the root-mean-square test error; its spread over centres is about 1%."""
+    from sklearn.kernel_approximation import Nystroem
+    from sklearn.linear_model import Ridge
+    from sklearn.pipeline import make_pipeline
+
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((55_000, 16))
+    targets = (
+        np.sin(points[:, 0]) + points[:, 1] * points[:, 2] / 2 + 0.3 * rng.standard_normal(55_000)
+    )
+    X, y, K = points[:50_000], targets[:50_000], np.ones((2000, 1000))
+
+    def theirs() -> Any:
+        return make_pipeline(Nystroem(n_components=1000, random_state=0), Ridge()).fit(X, y)
+
+    peers = [
+        Peer("scikit-learn `Nystroem` and `Ridge`", theirs, 2, slack=1.01),
+        limit("the Gram matrix alone", lambda: [(K.T @ K).shape for _ in range(25)]),
+    ]
+    return Case(
+        "`kernel_ridge` 50000 x 16, 1000 centres",
+        lambda: gr.kernel_ridge(X, y, n_centers=1000, rng=0),
+        lambda model: np.sqrt(np.mean((model.predict(points[50_000:]) - targets[50_000:]) ** 2)),
         peers,
     )

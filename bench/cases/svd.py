@@ -1,7 +1,6 @@
 """rsvd. The error is that of the worst singular value, relative to the value."""
 
 import bisect
-import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +8,8 @@ import numpy as np
 import scipy.sparse.linalg
 
 import gpurandla as gr
-from bench.cases import planted, random_csr, slow_spectrum, worst_value
-from bench.harness import Case, Peer, case, limit
+from bench.cases import peak_bytes, planted, random_csr, slow_spectrum, worst_value
+from bench.harness import Case, Peer, case, limit, timed_once
 from gpurandla.backends.cpu import dense
 
 
@@ -27,15 +26,6 @@ def scikit_learn(A: Any, k: int, target: float, good_enough: float = 0.0) -> Pee
         return randomized_svd(A, k, random_state=0)[1]
 
     return Peer("scikit-learn", run, target, good_enough=good_enough)
-
-
-def peak_bytes(run: Callable[[], Any]) -> int:
-    tracemalloc.start()
-    try:
-        run()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def bare_products(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
@@ -100,7 +90,9 @@ def sparse() -> Case:
     def by_arpack() -> Any:
         return scipy.sparse.linalg.svds(A, k, rng=0)[1][::-1]
 
-    truth = by_arpack()
-    peers = [scikit_learn(A, k, 4, good_enough=0.01), Peer("SciPy `svds`", by_arpack)]
+    truth, arpack = timed_once("SciPy `svds`", by_arpack)
+    peers = [scikit_learn(A, k, 4, good_enough=0.01)]
     title = "`rsvd` CSR 200000 x 20000 float32, 8M entries, rank 50"
-    return Case(title, lambda: gr.rsvd(A, k, rng=0).s, lambda s: worst_value(s, truth), peers)
+    return Case(
+        title, lambda: gr.rsvd(A, k, rng=0).s, lambda s: worst_value(s, truth), peers, arpack
+    )

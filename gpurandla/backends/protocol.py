@@ -152,7 +152,26 @@ class SketchPart(Protocol):
         """A rotated copy of A."""
 
 
+class DoubleBuffer(Protocol):
+    def buffer(self, slot: int) -> Any:
+        """Host buffer 0 or 1, once its last contents have left. Any thread may ask."""
+
+    def send(self, slot: int, rows: int) -> Array:
+        """Its first rows on the device, valid until the next `send`."""
+
+    def close(self) -> None: ...
+
+
 class DevicePart(Protocol):
+    @property
+    def Staging(self) -> Callable[[tuple[int, int], Any], DoubleBuffer]:
+        """Makes a double buffer for blocks of a shape and dtype."""
+
+    def free_memory(self) -> int: ...
+
+    def lanes(self) -> int:
+        """How many jobs `map_pieces` runs at once."""
+
     @property
     def tile_bytes(self) -> int:
         """The size of a temporary that is worth a call and cheap to hold."""

@@ -11,6 +11,7 @@ from gpurandla.backends.arrays import nonzero_or_one, norm
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import Sampler
 from gpurandla.operators import Operator, as_operator, public
+from gpurandla.operators.distributed import Distributed
 from gpurandla.results.estimates import FactoredProduct
 from gpurandla.sketches import SKETCHES, Gaussian
 from gpurandla.tracing import phase
@@ -114,7 +115,12 @@ def _sampled(
 def _sketched(A: Operator, B: Operator, S: Any, key: Key) -> tuple[Array, Array, float]:
     sizes = [_frobenius_norm(X, key) for X in (A, B)]
     with phase("sketch"):
-        left = A.stack_blocks(lambda block, _: S._apply(block.T).T)
+        # Rows of A in turn, unless that would piece together those of a wide distributed matrix.
+        left = (
+            S._apply(A.T).T
+            if isinstance(A, Distributed)
+            else A.stack_blocks(lambda block, _: S._apply(block.T).T)
+        )
         return left, S._apply(B), math.sqrt(2 / S.shape[0]) * sizes[0] * sizes[1]
 
 

@@ -14,7 +14,7 @@ from gpurandla.linalg.cg import cg
 from gpurandla.linalg.laplacian import factor_laplacian, symmetric_entries
 from gpurandla.operators import Operator, Sparse, as_operator, public
 from gpurandla.operators.blocked import in_tiles
-from gpurandla.operators.graphs import as_sparse
+from gpurandla.operators.graphs import as_sparse, sparse_form
 from gpurandla.operators.stored import stored
 from gpurandla.tracing import phase
 
@@ -46,15 +46,7 @@ def sample_entries(A: Any, nnz: int, *, rng: Rng = None) -> SparseMatrix:
     total = float(norm(lengths)) or 1.0
 
     def in_sparse_tiles(work: Any) -> Any:
-        def visit(tile: Any, start: int) -> Any:
-            return work(
-                tile
-                if isinstance(tile, Sparse)
-                else Sparse(A.backend.sparse.from_dense(tile.matrix)),
-                start,
-            )
-
-        return in_tiles(A).stack_blocks(visit)
+        return in_tiles(A).stack_blocks(lambda tile, start: work(sparse_form(tile), start))
 
     def row_sums(tile: Sparse, _: int) -> Array:
         sizes = double(abs(tile.matrix.data)) / total
@@ -65,20 +57,20 @@ def sample_entries(A: Any, nnz: int, *, rng: Rng = None) -> SparseMatrix:
 
     sums = in_sparse_tiles(row_sums)
     if float(sums[:, 1].sum()) <= t:
-        return in_sparse_tiles(lambda tile, _: tile.matrix.copy())
+        return in_sparse_tiles(lambda tile, _: tile.matrix.tocsr().copy())
     mass = float(sums[:, 0].sum())
     edges = xp.concatenate([xp.zeros(1), xp.cumsum((lengths / total) ** 2 + sums[:, 0] / mass) / 2])
     quantiles = (xp.arange(t) + uniform(A.backend, key, t)) / t
 
     def draw(tile: Sparse, start: int) -> SparseMatrix:
-        values, rows, columns = tile.triplets()
+        values, rows, columns = Sparse(tile.matrix.tocsr()).triplets()
         sizes, low, high = double(abs(values)) / total, edges[start], edges[start + tile.shape[0]]
         p = (sizes**2 + sizes / mass) / 2
         ends = xp.concatenate([low[None], xp.minimum(low + xp.cumsum(p), high)])
         passed = xp.searchsorted(quantiles, ends)
         (kept,) = xp.nonzero(hits := passed[1:] - passed[:-1])
-        weighted = cast(values[kept] * (hits[kept] / (t * p[kept])), A.dtype)
-        return A.backend.sparse.from_triplets(weighted, rows[kept], columns[kept], tile.shape)
+        weighted = cast(values[kept] * (hits[kept] / (t * p[kept])), tile.dtype)
+        return tile.backend.sparse.from_triplets(weighted, rows[kept], columns[kept], tile.shape)
 
     return in_sparse_tiles(draw)
 

@@ -14,13 +14,12 @@ from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import (
     abs2,
     adjoint,
-    cast,
     diagonal_of,
     epsilon,
     nonzero_or_one,
-    real_dtype,
 )
 from gpurandla.backends.keys import as_key
+from gpurandla.operators import tall
 
 _MAX_ROUNDS = 10
 _CLEAN_GROWTH = 12  # a round that amplifies rounding errors by no more than this is the last
@@ -36,17 +35,17 @@ class Basis(NamedTuple):
 
     def times(self, W: Array = None) -> Array:
         mix = self.mix if W is None else self.mix @ W
-        return backend_of(self.block).dense.matmul(self.block, cast(mix, self.block.dtype))
+        return tall.times(self.block, mix)
 
 
 def _round(Y: Array, against: Array, caution: float) -> tuple[Basis, Array, Array]:
     """One Cholesky QR. Also gives each column's error growth, and whether it met the shift."""
-    dense, removed = backend_of(Y).dense, 0.0
+    removed = 0.0
     if against is not None:
-        overlap = dense.inner(against, Y)
-        Y = Y - dense.matmul(against, cast(overlap, Y.dtype))
+        overlap = tall.inner(against, Y)
+        Y = Y - tall.times(against, overlap)
         removed = abs2(overlap).sum(axis=-2)
-    G = dense.inner(Y, Y)
+    G = tall.inner(Y, Y)
     xp = backend_of(G).xp
     # Lengths from before the projection, so that cancellation in it counts as growth.
     lengths = nonzero_or_one(xp.sqrt(diagonal_of(G).real + removed))
@@ -77,9 +76,7 @@ def orthonormal_basis(Y: Array, against: Array = None, attempt: int = 0) -> Basi
     Q = basis.times()
     if any_dependent:
         size = epsilon(Y.dtype) * xp.sqrt(growth / Y.shape[-2]) * dependent
-        key, real = _NOISE.child("round", attempt), real_dtype(Y.dtype)
-        noise = backend_of(Q).random.table(key, "normal", Y.shape[-2:], real)
-        Q = Q + noise * cast(size[..., None, :], real)
+        Q = tall.with_noise(Q, _NOISE.child("round", attempt), size)
     if Y.ndim == 2:
         return orthonormal_basis(Q, against, attempt + 1)
     # In a stack only the members that need it go round again.
@@ -99,5 +96,5 @@ def orthonormalize(Y: Array, against: Array = None) -> Array:
 def factor(Y: Array) -> tuple[Basis, Array]:
     """Q and R = Q^H Y, with R in double precision."""
     basis = orthonormal_basis(Y)
-    overlap = basis.gram if basis.block is Y else backend_of(Y).dense.inner(basis.block, Y)
+    overlap = basis.gram if basis.block is Y else tall.inner(basis.block, Y)
     return basis, adjoint(basis.mix) @ overlap

@@ -19,10 +19,21 @@ def gram_svd(T: Array, graded_rank: int | None = None) -> tuple[Array, Array]:
     """
     backend = backend_of(T)
     xp, (squares, W) = backend.xp, backend.dense.eigh(T)
-    if graded_rank is None or bool(
-        (squares[..., -graded_rank] >= _RESOLVED * squares[..., -1]).all()
-    ):
-        return xp.sqrt(xp.maximum(squares[..., ::-1], 0)), xp.ascontiguousarray(W[..., ::-1])
+    s, W = xp.sqrt(xp.maximum(squares[..., ::-1], 0)), xp.ascontiguousarray(W[..., ::-1])
+    if graded_rank is None:
+        return s, W
+    unresolved = squares[..., -graded_rank] < _RESOLVED * squares[..., -1]
+    if T.ndim == 2:
+        return _graded_svd(T, squares) if bool(unresolved) else (s, W)
+    (members,) = xp.nonzero(unresolved)
+    if len(members):
+        s[members], W[members] = _graded_svd(T[members], squares[members])
+    return s, W
+
+
+def _graded_svd(T: Array, squares: Array) -> tuple[Array, Array]:
+    backend = backend_of(T)
+    xp = backend.xp
     floor = epsilon(np.float64) * squares[..., -1:]
     lengths = nonzero_or_one(xp.sqrt(xp.maximum(diagonal_of(T).real, floor)))
     squares, W = backend.dense.eigh(T / lengths[..., None] / lengths[..., None, :])

@@ -81,7 +81,7 @@ class Subspace:
         """B @ vectors(count)."""
         if self._keeps_images:
             return self._combine(self._kept, slice(count))
-        return self.A.matmat(self.scale * self.vectors(count))
+        return self.A.image(self.scale * self.vectors(count))
 
     def powered(self, which: slice) -> Array:
         """B^H B times some of the Ritz vectors."""

@@ -8,6 +8,7 @@ from gpurandla.backends import Array, to_host
 from gpurandla.backends.arrays import (
     adjoint,
     cast,
+    conj,
     double,
     epsilon,
     finite_scale,
@@ -18,7 +19,8 @@ from gpurandla.backends.arrays import (
 )
 from gpurandla.linalg.ranges import Goal
 from gpurandla.linalg.spectral import fix_signs, gram_svd, smallest_rank, svd_of_product
-from gpurandla.operators import Operator
+from gpurandla.operators import Operator, tall
+from gpurandla.operators.distributed import is_distributed
 from gpurandla.tracing import phase
 
 _SMALL = 64  # a short side up to which LAPACK beats the set-up of an iteration
@@ -36,10 +38,14 @@ def on_tall_side(A: Operator, decompose: Callable[[Operator], Any]) -> Any:
     """The `Factors` of A, or None, from a method that wants no more columns than rows."""
     if A.shape[0] >= A.shape[1]:
         return decompose(A)
-    if flipped := decompose(A.T):
-        U, Vh = fix_signs(transpose(flipped.Vh), transpose(flipped.U))
-        return flipped._replace(U=U, Vh=Vh)
-    return None
+    if not (flipped := decompose(A.T)):
+        return None
+    if is_distributed(flipped.U):  # the peaks alone decide the phases
+        identity = A.backend.xp.eye(len(flipped.s), dtype=A.dtype)
+        phases, _ = fix_signs(identity, tall.peak_rows(flipped.U).T)
+        return flipped._replace(U=flipped.Vh.T @ phases, Vh=tall.times(flipped.U, conj(phases)).T)
+    U, Vh = fix_signs(transpose(flipped.Vh), transpose(flipped.U))
+    return flipped._replace(U=U, Vh=Vh)
 
 
 def direct_svd(A: Operator, goal: Goal) -> Factors | None:
@@ -50,7 +56,7 @@ def direct_svd(A: Operator, goal: Goal) -> Factors | None:
     iterating = 6 * m * n * width + 10 * 36 * width**3 + 1e8
     gram_pays = A.is_dense and goal.rank and m * n * n / 2 + 10 * n**3 < iterating
     if gram_pays and (m * n * n > 1e6 or not A.in_memory):
-        found = on_tall_side(A, lambda tall: _by_gram(tall, goal.rank or 0))
+        found = on_tall_side(A, lambda B: _by_gram(B, goal.rank or 0))
         if found:
             return found
     return _by_lapack(A, goal) if is_small(A, goal) else None
@@ -64,8 +70,8 @@ def is_small(A: Operator, goal: Goal) -> bool:
 def _by_gram(A: Operator, rank: int) -> Factors | None:
     """From A^H A in one pass; None if squaring has cost the values or the error their digits."""
     with phase("gram_svd"), A.own_threads():
-        dense, resolution = A.backend.dense, math.sqrt(epsilon(A.dtype))
-        G = A.sum_blocks(lambda block, _: dense.inner(*[block.toarray()] * 2))
+        resolution = math.sqrt(epsilon(A.dtype))
+        G = A.sum_blocks(lambda block, _: tall.inner(*[block.toarray()] * 2))
         if not 1e-20 < float(G.trace().real) < 1e30:  # also hands NaN to a path that reports it
             return None
         s, V = gram_svd(G)
@@ -75,7 +81,7 @@ def _by_gram(A: Operator, rank: int) -> Factors | None:
         if min(last, 10 * tail) ** 2 < resolution * first**2:
             return None
         V = cast(V[:, :rank], A.dtype)
-        U, s, Vh = svd_of_product(A.matmat(V), adjoint(V))
+        U, s, Vh = svd_of_product(A.image(V), adjoint(V))
         return Factors(U, cast(s, real_dtype(A.dtype)), Vh, tail / total)
 
 

@@ -20,7 +20,7 @@ from gpurandla.backends.keys import Rng, as_key
 from gpurandla.linalg.ranges import Goal
 from gpurandla.linalg.spectral import svd_of_product
 from gpurandla.lowrank.rsvd import leading_svd
-from gpurandla.operators import Operator, as_array, as_operator, public
+from gpurandla.operators import Operator, as_array, as_operator, public, tall
 from gpurandla.operators.centred import centred, column_moments
 from gpurandla.operators.wrap import require_device
 from gpurandla.results import Result, result
@@ -59,11 +59,12 @@ class PCAResult(Result):
         if X.shape[1] != len(self.mean):
             raise ValueError(f"X must have {len(self.mean)} columns, got shape {X.shape}")
         deviations = self._deviations()
-        scores = centred(X, self.mean, 1 / self.std, float(norm(deviations))).matmat(
-            adjoint(self.components)
-        )
-        finite_scale(scores, "X")
-        return scores * _whitener(deviations, X.dtype) if self.whiten else scores
+        B = centred(X, self.mean, 1 / self.std, float(norm(deviations)))
+        scores = B.image(adjoint(self.components))
+        as_operator(scores, "X").norms(axis=0)  # refuses NaN and inf
+        if self.whiten:
+            return tall.rescaled(scores, (deviations > 0) / nonzero_or_one(deviations))
+        return scores
 
     @public
     def inverse_transform(self, scores: Any) -> Array:
@@ -79,10 +80,6 @@ class PCAResult(Result):
         scores = self.scores * self._deviations() if self.whiten else self.scores
         left = xp.concatenate([scores, xp.ones((len(scores), 1))], axis=1)
         return left, xp.concatenate([self.components * self.std, self.mean[None]])
-
-
-def _whitener(deviations: Array, dtype: Any) -> Array:
-    return cast((deviations > 0) / nonzero_or_one(deviations), real_dtype(dtype))
 
 
 @public
@@ -141,12 +138,11 @@ def pca(
     B, mean, std, total = _standardized(X, center, scale)
     U, s, Vh, error, value_error = leading_svd(B, goal, key)
     if m < X.shape[1]:  # there U * s is close to the scores, but `transform` must match them
-        size = finite_scale(s, "X")
-        U, s, Vh = svd_of_product(B.matmat(size * adjoint(Vh)), Vh)
+        size, Vh = finite_scale(s, "X"), as_array(Vh, "X", X.backend, finite=False)
+        U, s, Vh = svd_of_product(B.image(size * adjoint(Vh)), Vh)
         s = s / size
     real, s = real_dtype(X.dtype), double(s)
     s = s * (s > 16 * epsilon(real) * s[0])
-    U *= cast(math.sqrt(m - 1) * (s > 0) if whiten else s, real)
     return PCAResult(
         components=Vh,
         explained_variance=cast(s**2 / (m - 1), real),
@@ -154,7 +150,7 @@ def pca(
         singular_values=cast(s, real),
         mean=mean,
         std=std,
-        scores=U,
+        scores=tall.rescaled(U, math.sqrt(m - 1) * (s > 0) if whiten else s),
         whiten=bool(whiten),
         n_rows=m,
         error=float(error),

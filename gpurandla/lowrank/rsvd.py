@@ -5,11 +5,13 @@ from typing import Any
 from gpurandla.backends import Array
 from gpurandla.backends.arrays import adjoint, cast, nonzero_or_one, norm, real_dtype
 from gpurandla.backends.keys import Key, Rng, as_key
+from gpurandla.io.limits import parse_size
 from gpurandla.linalg.probes import Probes
 from gpurandla.linalg.ranges import Goal, find_subspace
 from gpurandla.linalg.spectral import fix_signs, svd_of_product
 from gpurandla.lowrank.direct import Factors, direct_svd, on_tall_side
-from gpurandla.operators import Operator, as_operator, public
+from gpurandla.lowrank.stacks import stacked_svd
+from gpurandla.operators import Dense, Operator, as_operator, public
 from gpurandla.results.lowrank import SVDResult
 from gpurandla.tracing import phase
 
@@ -25,13 +27,14 @@ def rsvd(
     oversample: int = 10,
     method: str | None = None,
     sketch: str | None = None,
+    memory: str | int | None = None,
     rng: Rng = None,
 ) -> SVDResult:
     """The leading singular values and vectors of A.
 
     Parameters
     ----------
-    A : matrix or operator, (m, n)
+    A : matrix or operator, (m, n), or a stack of matrices, (..., m, n)
     rank : int
         How many values to compute. Give this or `tol`.
     tol : float
@@ -48,6 +51,8 @@ def rsvd(
         needs less memory and more passes.
     sketch : str
         The first embedding; "gaussian" by default.
+    memory : str or int
+        The workspace that a stack may use, such as "2GB". For one large matrix see `stream`.
     rng : None, int or numpy.random.Generator
 
     Returns
@@ -69,8 +74,15 @@ def rsvd(
     >>> s.round(3)
     array([1.  , 0.5 , 0.25])
     """
-    A, key = as_operator(A), as_key(rng, "rsvd")
+    A, key = as_operator(A, stacks=True), as_key(rng, "rsvd")
     goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch).checked(A.shape)
+    budget = None if memory is None else parse_size("memory", memory)
+    if isinstance(A, Dense) and A.matrix.ndim > 2:
+        return stacked_svd(A, goal, budget, key)
+    if budget is not None:
+        raise ValueError(
+            "memory is the budget of a stack; for one matrix use stream(A, memory=...)"
+        )
     return svd_result(A, goal, key)
 
 
@@ -89,6 +101,7 @@ def svd_result(A: Operator, goal: Goal, key: Key) -> SVDResult:
 
 
 def leading_svd(A: Operator, goal: Goal, key: Key) -> Factors:
+    A.reserve((goal.rank or 1) * sum(A.shape) * A.dtype.itemsize)
     if goal.leaves_method_open and (direct := direct_svd(A, goal)):
         return direct
     with A.own_threads():
@@ -97,6 +110,7 @@ def leading_svd(A: Operator, goal: Goal, key: Key) -> Factors:
 
 def _randomized_svd(A: Operator, goal: Goal, key: Key) -> Factors:
     space, rank, value_error = find_subspace(A, goal, key)
+    A.reserve(rank * sum(A.shape) * A.dtype.itemsize)
     with phase("factor"):
         U, s, Vh = svd_of_product(space.images(rank), adjoint(space.vectors(rank)))
     with phase("error"):

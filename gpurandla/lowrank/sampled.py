@@ -54,6 +54,9 @@ def sampled_svd(
     else:
         checks.exactly_one(n_samples=n_samples, eps=eps)
         t = math.ceil(rank / (checks.fraction("eps", eps) ** 2 * delta))
+    A.reserve(
+        (min(t, A.shape[1]) * A.shape[0] * A.is_dense + rank * sum(A.shape)) * A.dtype.itemsize
+    )
     lengths = A.norms(axis=0)
     sampler = Sampler((lengths / nonzero_or_one(norm(lengths))) ** 2)
     C = stored(A.columns(*sampler.draw_distinct(key, t, at_least=rank)))

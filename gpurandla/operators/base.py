@@ -102,6 +102,17 @@ class Operator(ABC):
         """The same, with the results one below another."""
         return work(self, 0)
 
+    def map_blocks(self, work: Callable[["Operator", int], Array]) -> Any:
+        """The same, but the results of a distributed matrix stay on its workers."""
+        return self.stack_blocks(work)
+
+    def image(self, X: Array) -> Any:
+        """A @ X as a tall factor: see `tall`."""
+        return self.matmat(X)
+
+    def reserve(self, size: int) -> None:  # noqa: B027 (most operators have no budget)
+        """Set aside bytes of the memory budget, or say what budget that needs."""
+
     def visit_blocks(self, work: Callable[["Operator", int], None]) -> None:
         """The same for work that returns nothing, and has to run in this process."""
         work(self, 0)
@@ -175,6 +186,9 @@ class Transposed(Operator):
 
     def columns(self, indices: Array, weights: Array = None) -> Any:
         return self.original.rows(indices, weights).T
+
+    def reserve(self, size: int) -> None:
+        self.original.reserve(size)
 
     def squared_norms(self, axis: int, scale: float) -> Array:
         return self.original.squared_norms(1 - axis, scale)

@@ -32,6 +32,19 @@ class Blocked(Operator):
         self.passes.count += 1
         return self._stack(work)
 
+    def _map(self, work: Work) -> Any:
+        return self._stack(work)
+
+    def map_blocks(self, work: Work) -> Any:
+        self.passes.count += 1
+        return self._map(work)
+
+    def visit_blocks(self, work: Callable[[Operator, int], None]) -> None:
+        raise TypeError(f"{self.name} is spread over workers; pass its blocks one at a time")
+
+    def image(self, X: Array) -> Any:
+        return self.map_blocks(lambda block, _: block.matmat(X))
+
     def _product(self, X: Array) -> Array:
         return self._stack(lambda block, _: block.matmat(X))
 
@@ -71,6 +84,12 @@ class _Mapped(Blocked):
     def _stack(self, work: Work) -> Array:
         return self.original._stack(self._changed(work))
 
+    def _map(self, work: Work) -> Any:
+        return self.original._map(self._changed(work))
+
+    def reserve(self, size: int) -> None:
+        self.original.reserve(size)
+
 
 class Sequential(Blocked):
     """Blocks that come one after another, in this process."""
@@ -99,6 +118,16 @@ class Sequential(Blocked):
             if self.backend.sparse.is_sparse(first):
                 return self.backend.sparse.stack([first, *results])
             return self._filled(first, results)
+
+    def _swept(self, X: Array, U: Array) -> tuple[Array, Array]:
+        Y = self.backend.xp.empty(U.shape, dtype=U.dtype)
+
+        def work(block: Operator, start: int) -> Array:
+            rows = slice(start, start + block.shape[0])
+            Y[rows], back = block._swept(X, U[rows])
+            return back
+
+        return Y, self.sum_blocks(work)
 
     def _filled(self, first: Array, others: Iterator[Array]) -> Array:
         out = self.backend.xp.empty((self.shape[0], *first.shape[1:]), dtype=first.dtype)

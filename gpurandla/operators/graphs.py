@@ -1,19 +1,26 @@
 """Graphs as operators."""
 
+from typing import Any
+
 import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends.arrays import cast, finite_scale
 from gpurandla.operators.base import Operator
-from gpurandla.operators.stored import Sparse, Stored
+from gpurandla.operators.stored import Sparse
+
+
+def sparse_form(block: Any) -> Sparse:
+    is_sparse = isinstance(block, Sparse)
+    return block if is_sparse else Sparse(block.backend.sparse.from_dense(block.matrix), block.name)
 
 
 def as_sparse(A: Operator) -> Sparse:
     """The stored entries of a square matrix, which are checked to be finite."""
     checks.square(A.name, A.shape)
-    if not isinstance(A, Stored):
-        raise TypeError(f"{A.name} must be a dense or sparse matrix in memory, got {A!r}")
-    sparse = A if isinstance(A, Sparse) else Sparse(A.backend.sparse.from_dense(A.matrix), A.name)
+    if not A.has_entries:
+        raise TypeError(f"this method reads the entries of {A.name}, which offers only products")
+    sparse = Sparse(A.stack_blocks(lambda block, _: sparse_form(block).matrix), A.name)
     finite_scale(sparse.matrix.data, A.name)
     return sparse
 

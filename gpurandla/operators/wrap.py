@@ -1,14 +1,18 @@
 """Checks an input and wraps it, once, at the door."""
 
+import os
 from typing import Any
 
 import numpy as np
 
 from gpurandla.backends import Array, Backend, backend_of, get_backend, on_gpu
 from gpurandla.backends.arrays import cast, finite_scale
+from gpurandla.io.sources import Held, Source, is_stored_elsewhere
 from gpurandla.operators.base import Operator
+from gpurandla.operators.distributed import Distributed, is_distributed
 from gpurandla.operators.matrix_free import MatrixFree
 from gpurandla.operators.stored import Dense, Sparse
+from gpurandla.operators.streamed import Streamed
 
 
 def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
@@ -36,6 +40,7 @@ def require_device(name: str, found: Backend, expected: Backend) -> None:
 def _dense(value: Any, name: str) -> Array:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
+    value = value.compute() if is_distributed(value) else value
     if not on_gpu(value):
         try:
             is_frame = hasattr(value, "to_numpy")
@@ -89,10 +94,42 @@ def check_shape(shape: tuple[int, ...], name: str, stacks: bool = False) -> None
         raise ValueError(f"{name} must not be empty, got shape {tuple(shape)}")
 
 
+def host_source(matrix: Any) -> Source:
+    if get_backend("cpu").sparse.is_sparse(matrix):
+        check_shape(matrix.shape, "source")
+        if matrix.format != "csr":
+            dtype = working_dtype(matrix.dtype, "source")
+            matrix = get_backend("cpu").sparse.canonical(matrix, dtype).tocsr()
+    elif not (isinstance(matrix, np.ndarray) or is_stored_elsewhere(matrix)):
+        matrix = _dense(matrix, "source")
+    return Held(matrix)
+
+
+def streamed(
+    source: Source,
+    backend: Backend,
+    memory: int | None = None,
+    block_rows: int | None = None,
+    progress: bool = False,
+) -> Streamed:
+    check_shape(source.shape, source.name)
+    if getattr(source, "by_columns", False):
+        raise ValueError(
+            f"{source.name} is stored by columns, and cannot be streamed; use `read_matrix`"
+        )
+    with backend.activate():
+        memory = memory or backend.device.free_memory() // 2
+    return Streamed(
+        source, working_dtype(source.dtype, source.name), backend, memory, block_rows, progress
+    )
+
+
 def backend_of_input(A: Any) -> Backend:
     """Where an input lives. A matrix-free operator of the user's own says so by `device`."""
     if isinstance(A, Operator):
         return A.backend
+    if is_distributed(A):
+        return backend_of(A._meta)
     device = getattr(A, "device", None) if _is_matrix_free(A) else None
     if device is None:
         return backend_of(A)
@@ -108,16 +145,33 @@ def as_operator(
 ) -> Operator:
     """Wrap A. NaN and inf are left to the first pass, which finds them for free."""
     backend = backend_of_input(A)
+    if (
+        isinstance(like, Streamed)
+        and backend.name == "cpu"
+        and like.backend is not backend
+        and not isinstance(A, Operator)
+    ):
+        return streamed(host_source(A), like.backend).renamed(name)  # it follows the stream
     if like is not None:
         require_device(name, backend, like.backend)
     if isinstance(A, Operator):
         return A.renamed(name)
+    if is_distributed(A):
+        A = A.copy().compute_chunk_sizes() if np.isnan(A.shape).any() else A
+        check_shape(A.shape, name)
+        return Distributed(A, working_dtype(A.dtype, name), name)
+    if is_stored_elsewhere(A) and len(A.shape) == 2:
+        return streamed(Held(A), backend).renamed(name)
     if backend.sparse.is_sparse(A):
         check_shape(A.shape, name)
         return Sparse(backend.sparse.canonical(A, working_dtype(A.dtype, name)), name)
     if _is_matrix_free(A):
         check_shape(A.shape, name)
         return MatrixFree(A, working_dtype(getattr(A, "dtype", None), name), backend, name)
+    if isinstance(A, str | os.PathLike):
+        raise TypeError(
+            f"{name} must be a matrix, got the path {A!r}; use `stream` or `read_matrix`"
+        )
     A = _dense(A, name)
     check_shape(A.shape, name, stacks)
     return Dense(A, name)

@@ -10,6 +10,7 @@ from gpurandla import checks
 from gpurandla.backends import Array, Backend, get_backend
 from gpurandla.backends.arrays import finite_scale, real_dtype, spans, transpose
 from gpurandla.backends.keys import Rng, as_key
+from gpurandla.io.sources import is_stored_elsewhere
 from gpurandla.operators import Dense, Operator, Sparse, as_operator, public
 from gpurandla.operators.stored import Stored, densified, stored
 
@@ -100,6 +101,7 @@ def _checked_product(S: Sketch, operand: Any, transposed: bool, from_right: bool
     if isinstance(operand, list | tuple) or hasattr(operand, "to_numpy"):
         operand = np.asarray(operand)
     if len(getattr(operand, "shape", ())) == 1:
+        operand = operand[...] if is_stored_elsewhere(operand) else operand
         return _checked_product(S, operand.reshape(-1, 1), transposed, False)[:, 0]
     A, size = as_operator(operand), S.shape[not transposed]
     if A.shape[from_right] != size:
@@ -112,7 +114,7 @@ def _checked_product(S: Sketch, operand: Any, transposed: bool, from_right: bool
         finite_scale(out, "A")
         return out
 
-    return A.stack_blocks(lambda block, _: product(block.T).T) if from_right else product(A)
+    return A.map_blocks(lambda block, _: product(block.T).T) if from_right else product(A)
 
 
 def _tile_rows(backend: Backend, d: int) -> int:

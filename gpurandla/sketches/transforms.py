@@ -41,9 +41,10 @@ class _Subsampled(Sketch):
         self._groups = self._count_groups(-(-max(self.shape) // self._length))
         self._size = self._length * self._groups
         self._draws: dict[str, _Draws] = {}
+        self._whole: dict[Any, Array] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_draws": {}}
+        return {**self.__dict__, "_draws": {}, "_whole": {}}
 
     def _count_groups(self, needed: int) -> int:
         return needed
@@ -184,12 +185,15 @@ class Givens(SRFT):
         return [self._chains(backend, self._key.child("chains", i), dtype) for i in range(2)]
 
     def _columns(self, backend: Backend, span: slice, dtype: Any) -> Array:
-        # Run backwards, a chain is its own transpose.
-        xp, rounds = backend.xp, self._rounds(backend, dtype)
-        columns = super()._columns(backend, slice(0, self.shape[1]), dtype)
-        for rows, rotations in reversed(rounds):
-            backwards = Chains(*(xp.ascontiguousarray(x[:, ::-1]) for x in (rows, rotations)))
-            columns = backend.sketch.rotate(backwards, columns)
+        # The chains tie all columns together, so the whole matrix is kept until its last tile.
+        tag, xp = (backend.name, np.dtype(dtype)), backend.xp
+        if (columns := self._whole.get(tag)) is None:
+            columns = super()._columns(backend, slice(0, self.shape[1]), dtype)
+            for rows, rotations in reversed(self._rounds(backend, dtype)):
+                # Run backwards, a chain is its own transpose.
+                backwards = Chains(*(xp.ascontiguousarray(x[:, ::-1]) for x in (rows, rotations)))
+                columns = backend.sketch.rotate(backwards, columns)
+        self._whole = {tag: columns} if span.stop < self.shape[1] else {}
         return columns[span]
 
     def _kernel(self, block: Stored, start: int) -> Array:

@@ -33,6 +33,7 @@ def _embed(
         with phase("precondition"):
             return preconditioner(stacked, A.name, terms=m / len(SA))
 
+    A.reserve((S.shape[0] if S else m) * n * A.dtype.itemsize)
     with phase("sketch"):
         SA = A.toarray() if S is None else S._apply(A)
     found, sketches = factor(SA), [S] if S else []
@@ -41,7 +42,7 @@ def _embed(
         trial = found.null @ gaussian(
             A.backend, key.child("null"), (found.null.shape[1], 4), A.dtype
         )
-        leak = as_operator(A.matmat(trial)).frobenius_norm()
+        leak = as_operator(A.image(trial)).frobenius_norm()
         if leak > 1e4 * epsilon(A.dtype) * math.sqrt(n):
             sketches.append(SparseSign(2 * n + 16, m, rng=key.child("repair")))
             SA = xp.concatenate([SA, sketches[1]._apply(A)])

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from gpurandla import checks
-from gpurandla.backends import Array
+from gpurandla.backends import Array, get_backend
 from gpurandla.backends.arrays import cast, epsilon, finite_scale
 from gpurandla.backends.keys import Key
-from gpurandla.operators import Operator, as_array
+from gpurandla.operators import Operator, as_array, as_operator
+from gpurandla.operators.distributed import Distributed, is_distributed
+from gpurandla.operators.wrap import backend_of_input
 from gpurandla.results.solutions import Solution
 
 
@@ -30,7 +32,8 @@ class System:
         shape, xp = (self.A.shape[1], self.b.shape[1]), self.A.backend.xp
         if x0 is None:
             return xp.zeros(shape, dtype=self.b.dtype)
-        x = as_array(x0, "x0", self.A.backend)
+        x = _beside(self.A, x0, "x0")
+        finite_scale(x, "x0")
         if x.shape != (expected := shape[:1] if self.is_vector else shape):
             raise ValueError(f"x0 must have shape {expected}, got {x.shape}")
         if x.dtype.kind == "c" and self.b.dtype.kind != "c":
@@ -64,17 +67,32 @@ class System:
         )
 
 
+def _beside(A: Operator, value: Any, name: str) -> Array:
+    """An operand where A works. One on the host follows a matrix that is streamed from there."""
+    follows = not A.in_memory and backend_of_input(value).name == "cpu"
+    array = as_array(value, name, get_backend("cpu") if follows else A.backend, finite=False)
+    return A.backend.device.to_device(array) if follows else array
+
+
 def as_system(
     A: Operator, b: Any, name: str = "b", *, split_complex: bool = False, dtype: Any = None
 ) -> System:
     """b takes the precision of A, unless `dtype` names another."""
-    b, m, dtype = as_array(b, name, A.backend, finite=False), A.shape[0], dtype or A.dtype
+    m, dtype = A.shape[0], dtype or A.dtype
+    if not (
+        spread := is_distributed(b)
+        and isinstance(A, Distributed)
+        and split_complex
+        and m >= A.shape[1]
+    ):
+        b = _beside(A, b, name)
     if b.ndim not in (1, 2) or len(b) != m or b.size == 0:
         raise ValueError(f"{name} must have shape ({m},) or ({m}, k), got {b.shape}")
-    scale = finite_scale(b, name)
-    columns, mixed = scale * b.reshape(m, -1), b.dtype.kind == "c" and A.dtype.kind != "c"
+    columns = b[:, None] if b.ndim == 1 else b
+    scale = finite_scale(as_operator(columns, name).norms(axis=0) if spread else b, name)
+    columns, mixed = scale * columns, b.dtype.kind == "c" and A.dtype.kind != "c"
     if mixed and split_complex:
-        columns = A.backend.xp.concatenate([columns.real, columns.imag], axis=1)
+        columns = (np if spread else A.backend.xp).concatenate([columns.real, columns.imag], axis=1)
     elif mixed:
         dtype = np.promote_types(dtype, np.complex64)
     return System(A, cast(columns, dtype), scale, b.ndim == 1, mixed and split_complex)

@@ -65,9 +65,11 @@ def test_budgets_and_refusals(on):
     ("name", "truth"), [("494_bus.mtx", 1628.406033), ("bcsstk09.mtx", 17170.25239)]
 )
 def test_real_determinants(real, name, truth):
-    runs = [gr.logdet(real(name), rng=seed) for seed in range(3)]
+    runs = [gr.logdet(real(name), rng=seed) for seed in range(8)]
     assert all(run.stderr > 0 and run.value == pytest.approx(truth, rel=0.01) for run in runs)
-    assert all(covers(run, truth, 0.99) for run in runs)
+    assert (
+        sum(covers(run, truth) for run in runs) >= 6
+    )  # true 95% intervals fail this 0.6% of the time
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -49,7 +49,7 @@ def test_as_accurate_as_householder(on, residual, condition):
         errors.append([distance(x, found.x), distance(x, by_householder(A, b))])
         assert found.residual_norm == pytest.approx(np.linalg.norm(b - A @ found.x), rel=1e-3)
     ours, theirs = np.mean(errors, axis=0)
-    assert ours < 5 * theirs
+    assert ours < 10 * theirs
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -13,6 +13,7 @@ from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
 
 _SINGLE_PRECISION_RUN = 1 << 15  # rows that one float32 product may sum over
 _SUBSTITUTION_BLOCK = 64
+_SWEEP_RUN = 256
 
 
 def _blas_cost(A: Array, X: Array) -> int:
@@ -69,6 +70,17 @@ def _sweep_rows(A: Array, x: Array, y: Array, back: Array) -> None:
             back[j] += y[i] * A[i, j]
 
 
+@kernel
+def _sweep_runs(A: Array, x: Array, y: Array, partial: Array, back: Array) -> None:
+    """Rounding in A^T y limits the accuracy of least squares, so it is summed in two levels."""
+    for first in range(0, len(A), _SWEEP_RUN):
+        for j in range(len(x)):
+            partial[j] = 0
+        _sweep_rows(A[first : first + _SWEEP_RUN], x, y[first : first + _SWEEP_RUN], partial)
+        for j in range(len(x)):
+            back[j] += partial[j]
+
+
 def sweep(A: Array, X: Array, U: Array) -> tuple[Array, Array]:
     if X.shape[1] > 1 or A.dtype.kind == "c" or not A.flags.c_contiguous or A.size < 1 << 20:
         Y = matmul(A, X) + U
@@ -77,7 +89,7 @@ def sweep(A: Array, X: Array, U: Array) -> tuple[Array, Array]:
 
     def rows(first: int, last: int) -> Array:
         back = np.zeros(len(x))
-        _sweep_rows(A[first:last], x, y[first:last], back)
+        _sweep_runs(A[first:last], x, y[first:last], np.empty(len(x)), back)
         return back
 
     back: Array = sum(split(rows, len(A), A.size))

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpurandla.backends.cpu.threads import own_threads, run_all
+from gpurandla.backends.cpu.threads import own_threads, run_all, thread_count
+from gpurandla.io.limits import available_memory
 
 __all__ = ["own_threads"]
 
@@ -33,3 +34,25 @@ def from_interface(A: Any) -> Any:
 def map_pieces(work: Callable[[Any], Any], pieces: Sequence[Any]) -> list[Any]:
     caller = contextvars.copy_context()  # carries NumPy's error state to the pool
     return run_all(lambda piece: caller.copy().run(work, piece), pieces)
+
+
+def lanes() -> int:
+    return thread_count()
+
+
+def free_memory() -> int:
+    return available_memory()
+
+
+class Staging:
+    def __init__(self, shape: tuple[int, int], dtype: Any) -> None:
+        self._buffers = [np.empty(shape, dtype) for _ in range(2)]
+
+    def buffer(self, slot: int) -> Any:
+        return self._buffers[slot]
+
+    def send(self, slot: int, rows: int) -> Any:
+        return self._buffers[slot][:rows]
+
+    def close(self) -> None:
+        self._buffers.clear()

@@ -8,9 +8,10 @@ import cupy
 import cupyx.scipy.sparse
 import scipy.sparse
 
+from gpurandla.backends.cuda.staging import Staging
 from gpurandla.errors import DeviceError
 
-__all__ = ["cupy"]
+__all__ = ["Staging", "cupy"]
 
 tile_bytes = 128 << 20
 
@@ -77,3 +78,11 @@ def from_interface(A: Any) -> Any:
 
 def map_pieces(work: Callable[[Any], Any], pieces: Sequence[Any]) -> list[Any]:
     return [work(piece) for piece in pieces]
+
+
+def lanes() -> int:
+    return 1
+
+
+def free_memory() -> int:
+    return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())

@@ -1,0 +1,193 @@
+"""Dask arrays. Blocks stay on their workers, and only small results travel."""
+
+import functools
+import itertools
+import operator
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpurandla.backends import Array, backend_of
+from gpurandla.backends.arrays import cast, double, spans
+from gpurandla.operators.blocked import Blocked, Work
+from gpurandla.operators.stored import stored
+
+_FAN_IN = 8
+_BLOCK_BYTES = 128 << 20  # when chunks have to be joined side by side
+
+
+def is_distributed(A: Any) -> bool:
+    return hasattr(A, "__dask_graph__") and hasattr(A, "chunks")
+
+
+def _cut(chunk: Any, rows: slice | None, transposed: bool, dtype: Any) -> Any:
+    backend = backend_of(chunk)
+    if hasattr(chunk, "tocsr"):  # SciPy's, CuPy's or pydata's
+        chunk = backend.sparse.canonical(chunk.tocsr(), dtype)
+    chunk = chunk.T if transposed else chunk
+    return cast(chunk if rows is None else chunk[rows], dtype)
+
+
+def _joined(parts: list[Any], axis: int) -> Any:
+    backend = backend_of(parts[0])
+    if len(parts) == 1:
+        return parts[0]
+    if not backend.sparse.is_sparse(parts[0]):
+        return backend.xp.concatenate(parts, axis=axis)
+    return (
+        backend.sparse.stack([part.T for part in parts]).T if axis else backend.sparse.stack(parts)
+    )
+
+
+def _total(*parts: Array) -> Array:
+    return cast(functools.reduce(operator.add, map(double, parts)), parts[0].dtype)
+
+
+def _run(work: Callable[..., Any], matrix: Any, *arguments: Any) -> Any:
+    with np.errstate(all="ignore"), backend_of(matrix).activate():
+        return work(stored(matrix), *arguments)
+
+
+def _fresh_name() -> str:
+    return f"gpurandla-{uuid.uuid4().hex}"
+
+
+def _task(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    import dask
+
+    return dask.delayed(function, pure=False, **options)(*arguments)
+
+
+class Distributed(Blocked):
+    def __init__(self, array: Any, dtype: Any, name: str, transposed: bool = False) -> None:
+        super().__init__(
+            array.shape[:: -1 if transposed else 1], dtype, backend_of(array._meta), name
+        )
+        self.array, self._transposed = array, transposed
+        self.is_dense = not hasattr(array._meta, "tocsr")
+
+    @functools.cached_property
+    def _blocks(self) -> list[tuple[slice, Any]]:
+        """Each block's rows, and the task that makes it."""
+        grid, (heights, *_) = (
+            self.array.to_delayed(),
+            self.array.chunks[:: -1 if self._transposed else 1],
+        )
+        tallest = max(1, _BLOCK_BYTES // (self.shape[1] * self.dtype.itemsize))
+        blocks, top = [], 0
+        for chunks, height in zip(grid.T if self._transposed else grid, heights, strict=True):
+            cuts = list(spans(height, tallest if len(chunks) > 1 and self.is_dense else height))
+            for rows in cuts:
+                options = rows if len(cuts) > 1 else None, self._transposed, self.dtype
+                parts = [_task(_cut, chunk, *options) for chunk in chunks]
+                whole = parts[0] if len(parts) == 1 else _task(_joined, parts, 1)
+                blocks.append((slice(top + rows.start, top + rows.stop), whole))
+            top += height
+        return blocks
+
+    def _tasks(self, work: Callable[..., Any], *others: list[Any]) -> list[Any]:
+        import dask
+
+        job = dask.delayed(work, name=_fresh_name(), traverse=False)  # sent once
+        pairs = zip(self._blocks, *others, strict=True)
+        return [_task(_run, job, block, rows.start, *rest) for (rows, block), *rest in pairs]
+
+    def _sum(self, work: Work) -> Array:
+        return _tree_sum(self._tasks(work)).compute()
+
+    def _stack(self, work: Work) -> Array:
+        import dask
+
+        return _joined(list(dask.compute(*self._tasks(work))), axis=0)
+
+    def _map(self, work: Work) -> Any:
+        import dask
+
+        parts = dask.persist(*self._tasks(work))
+        return self._assembled(parts, _task(lambda part: part[:0], parts[0]).compute())
+
+    def _assembled(self, parts: Any, empty: Array) -> Any:
+        import dask.array
+        from dask.highlevelgraph import HighLevelGraph
+
+        name, heights = _fresh_name(), tuple(rows.stop - rows.start for rows, _ in self._blocks)
+        aliases = {(name, i, 0): part.key for i, part in enumerate(parts)}
+        graph = HighLevelGraph.from_collections(name, aliases, dependencies=parts)
+        return dask.array.Array(graph, name, (heights, empty.shape[1:]), meta=empty[:0, :0])
+
+    def _shares(self, U: Any) -> list[Any]:
+        """The rows of U that go with each block."""
+        if not is_distributed(U):
+            return [U[rows] for rows, _ in self._blocks]
+        heights = tuple(rows.stop - rows.start for rows, _ in self._blocks)
+        return list(U.rechunk((heights, -1)).to_delayed()[:, 0])
+
+    def sum_with(self, work: Callable[[Any, Array], Array], U: Any) -> Array:
+        """The sum of work(block, the same rows of U)."""
+        return _tree_sum(self._tasks(lambda block, _, u: work(block, u), self._shares(U))).compute()
+
+    def sweep(self, X: Array, U: Any, factors: Array) -> tuple[Any, Array, Array]:
+        import dask
+
+        def work(block: Any, _: int, u: Array) -> tuple[Array, Array]:
+            Y, back, squares = block.sweep(X, u, factors)
+            return Y, block.backend.xp.concatenate([back, squares[None]])
+
+        self.passes.count += 1
+        pairs = self._tasks(work, self._shares(U))
+        total, *parts = dask.persist(
+            _tree_sum([pair[1] for pair in pairs]), *(pair[0] for pair in pairs)
+        )
+        total = total.compute()
+        return self._assembled(parts, cast(X, self.dtype)), total[:-1], total[-1].real
+
+    @property
+    def T(self) -> "Distributed":
+        twin = Distributed(self.array, self.dtype, self.name, not self._transposed)
+        twin.passes, twin.known_norm = self.passes, self.known_norm
+        return twin
+
+    @property
+    def _is_wide(self) -> bool:
+        """Then its row blocks would have to be pieced together from all workers."""
+        return self.shape[0] < self.shape[1]
+
+    def squared_norms(self, axis: int, scale: float) -> Array:
+        return (
+            self.T.squared_norms(1 - axis, scale)
+            if self._is_wide
+            else super().squared_norms(axis, scale)
+        )
+
+    def columns(self, indices: Array, weights: Array = None) -> Any:
+        return (
+            self.T.rows(indices, weights).T if self._is_wide else super().columns(indices, weights)
+        )
+
+    def rows(self, indices: Array, weights: Array = None) -> Any:
+        import dask
+
+        host, to_device = self.backend.device.to_host(indices), self.backend.device.to_device
+        wanted, places = np.unique(host, return_inverse=True)
+        edges = np.searchsorted(wanted, [rows.start for rows, _ in self._blocks] + [self.shape[0]])
+        tasks = [
+            _task(
+                _run,
+                lambda block, some: block.rows(some),
+                block,
+                to_device(wanted[low:high] - rows.start),
+            )
+            for (rows, block), (low, high) in zip(
+                self._blocks, itertools.pairwise(edges), strict=True
+            )
+            if low < high
+        ]
+        return stored(_joined(list(dask.compute(*tasks)), axis=0)).rows(to_device(places), weights)
+
+
+def _tree_sum(parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        parts = [_task(_total, *parts[group]) for group in spans(len(parts), _FAN_IN)]
+    return parts[0]

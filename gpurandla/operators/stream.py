@@ -1,0 +1,63 @@
+"""The public way to stream a matrix."""
+
+import os
+from typing import Any
+
+from gpurandla import checks
+from gpurandla.backends import get_backend, on_gpu
+from gpurandla.io.limits import parse_size
+from gpurandla.io.sources import open_source
+from gpurandla.operators.base import Operator
+from gpurandla.operators.entry import public
+from gpurandla.operators.wrap import host_source, streamed
+
+
+@public
+def stream(
+    source: Any,
+    *,
+    device: str = "auto",
+    memory: str | int | None = None,
+    progress: bool = False,
+    key: str | None = None,
+    block_rows: int | None = None,
+) -> Operator:
+    """An operator that passes the rows of a large matrix through a device, a block at a time.
+
+    Parameters
+    ----------
+    source : path, memmap, HDF5 or Zarr data set, or dense or sparse matrix on the host
+        A path names an .npy file, an HDF5 or AnnData file, or a Zarr store.
+    device : {"auto", "cpu", "cuda", "cuda:N"}
+        Where the work runs and the results live.
+    memory : str or int
+        The budget for blocks and factors, such as "2GB"; half of what is free by default.
+    progress : bool
+        Show a bar for each pass.
+    key : str
+        The data set in an HDF5 file or Zarr store that holds several.
+    block_rows : int
+        The most rows in a block.
+
+    Notes
+    -----
+    The next block is read while this one is worked on. If the device runs out of memory, the block
+    is halved and the pass goes on. Between passes no file is open and no thread runs. Of the
+    operator, only `shape`, `dtype`, `matmat` and `rmatmat` are public.
+
+    Examples
+    --------
+    >>> A = gr.stream(np.ones((1000, 100)), device="cpu", memory="1MB")
+    >>> gr.rsvd(A, 1, rng=0).s.round(3)
+    array([316.228])
+    """
+    backend = get_backend(device)
+    if on_gpu(source):
+        raise TypeError("source must be on the host or on disk; pass a device array directly")
+    if block_rows is not None:
+        checks.integer("block_rows", block_rows)
+    budget = None if memory is None else parse_size("memory", memory)
+    opened = (
+        open_source(source, key) if isinstance(source, str | os.PathLike) else host_source(source)
+    )
+    return streamed(opened, backend, budget, block_rows, progress)

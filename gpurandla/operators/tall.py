@@ -1,0 +1,58 @@
+"""What algorithms do to a tall factor, which is a Dask array if their input was one."""
+
+from typing import Any
+
+from gpurandla.backends import Array, backend_of
+from gpurandla.backends.arrays import cast, real_dtype
+from gpurandla.backends.keys import Key
+from gpurandla.operators.distributed import Distributed, is_distributed
+
+
+def _blocks(Y: Any) -> Distributed:
+    return Distributed(Y, Y.dtype, "a factor")
+
+
+def times(Y: Any, W: Array) -> Any:
+    """Y @ W, in the dtype of Y."""
+    if is_distributed(Y):
+        return _blocks(Y).image(W)
+    return backend_of(Y).dense.matmul(Y, cast(W, Y.dtype))
+
+
+def rescaled(Y: Any, factors: Array) -> Any:
+    """Y with its columns multiplied by real factors; in place unless it is distributed."""
+    factors = cast(factors, real_dtype(Y.dtype))
+    if is_distributed(Y):
+        return _blocks(Y).map_blocks(lambda block, _: block.toarray() * factors)
+    Y *= factors
+    return Y
+
+
+def inner(X: Any, Y: Any) -> Array:
+    """X^H Y in double precision."""
+    if not is_distributed(X):
+        return backend_of(X).dense.inner(X, Y)
+    if X is Y:
+        return _blocks(X).sum_blocks(lambda block, _: inner(*[block.toarray()] * 2))
+    return _blocks(X).sum_with(lambda block, y: inner(block.toarray(), y), Y)
+
+
+def with_noise(Y: Any, key: Key, sizes: Array, start: int = 0) -> Any:
+    """Y plus Gaussian noise whose standard deviation in column j is sizes[j]."""
+    if is_distributed(Y):
+        return _blocks(Y).map_blocks(
+            lambda block, first: with_noise(block.toarray(), key, sizes, first)
+        )
+    real = real_dtype(Y.dtype)
+    noise = backend_of(Y).random.table(key, "normal", Y.shape[-2:], real, start)
+    return Y + noise * cast(sizes[..., None, :], real)
+
+
+def peak_rows(Y: Any) -> Array:
+    """A few rows, in order, that include the largest entry of every column."""
+
+    def peaks(block: Any, _: int) -> Array:
+        matrix = block.toarray()
+        return matrix[block.backend.xp.sort(abs(matrix).argmax(axis=0))]
+
+    return _blocks(Y).stack_blocks(peaks)
