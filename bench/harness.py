@@ -40,7 +40,7 @@ def limit(name: str, run: Run, within: float | None = None) -> Peer:
     return Peer(name, run, within and 1 / within, is_limit=True)
 
 
-def case(name: str, device: str = "cpu", **arguments: Any) -> Callable[[Any], Any]:
+def case(name: str, device: str = "cpu", /, **arguments: Any) -> Callable[[Any], Any]:
     def register(build: Callable[..., Case]) -> Callable[..., Case]:
         CASES[device][name] = lambda: build(**arguments)
         return build
