@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint check-wheel bench
 
 demo: $(VENV)/.package
 	$(BIN)/gpurandla demo
@@ -17,6 +17,12 @@ lint: $(VENV)/.group-lint $(VENV)/.group-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror kernels/* tests/cuda/emulator/*.hpp
+	$(BIN)/hadolint docker/*.Dockerfile
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
+
+check-wheel: $(VENV)/.group-test
+	.ci/check-wheel $(VENV)
 
 # These two variables pin OpenBLAS to an older, slower kernel.
 bench: $(VENV)/.group-bench

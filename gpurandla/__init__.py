@@ -13,6 +13,7 @@ from gpurandla.estimate.neighbors import nearest_neighbors
 from gpurandla.estimate.sparsify import sample_entries, sparsify_graph
 from gpurandla.estimate.trace import trace
 from gpurandla.estimate.triangles import count_triangles
+from gpurandla.io.readers import read_graph, read_matrix
 from gpurandla.linalg.laplacian import ApproxCholesky
 from gpurandla.lowrank.cur import CURResult, cur
 from gpurandla.lowrank.eigh import reigh
@@ -38,6 +39,7 @@ from gpurandla.results.lowrank import (
     UTVResult,
 )
 from gpurandla.results.solutions import Solution
+from gpurandla.results.storage import load, save
 from gpurandla.sketches import (
     SRFT,
     SRHT,
@@ -96,6 +98,7 @@ __all__ = [
     "kaczmarz",
     "kernel_ridge",
     "leverage_scores",
+    "load",
     "logdet",
     "lstsq",
     "nearest_neighbors",
@@ -103,10 +106,13 @@ __all__ = [
     "pca",
     "qrcp",
     "range_finder",
+    "read_graph",
+    "read_matrix",
     "reigh",
     "rsvd",
     "sample_entries",
     "sampled_svd",
+    "save",
     "sketched_svd",
     "solve_laplacian",
     "sparsify_graph",

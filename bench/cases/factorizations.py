@@ -41,7 +41,7 @@ def interpolative() -> Case:
 @case("qrcp-4000", n=4000)
 @case("qrcp-3000", n=3000)
 def pivoted_qr(n: int) -> Case:
-    """The error is the relative norm of the last tenth of R's rows, which good pivots make small."""
+    """The error is the norm of the last tenth of R's rows, which good pivots make small."""
     A = np.random.default_rng(0).standard_normal((n, n))
     lapack = Peer("LAPACK `geqp3`", lambda: scipy.linalg.qr(A, mode="r", pivoting=True), 2.5, 1.1)
     return Case(

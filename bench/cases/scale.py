@@ -17,6 +17,7 @@ from bench.harness import Case, Peer, case, limit
 
 @case("stack")
 def stack() -> Case:
+    """Both run the same algorithm, so their errors differ only by chance."""
     import torch
 
     rng, truth = np.random.default_rng(0), slow_spectrum(256)
@@ -28,7 +29,7 @@ def stack() -> Case:
             "torch",
             lambda: torch.svd_lowrank(torch.from_numpy(A), q=26, niter=2)[1][:, :16],
             2.5,
-            good_enough=0.05,
+            slack=1.1,
         ),
         limit("its products with A", lambda: [(A @ X).shape for _ in range(6)]),
     ]

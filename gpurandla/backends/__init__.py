@@ -46,6 +46,12 @@ def cuda_problem() -> str | None:
     return device.problem()
 
 
+def describe_gpus() -> list[str]:
+    from gpurandla.backends.cuda import device
+
+    return device.describe()
+
+
 def get_backend(device: str) -> Backend:
     """The back end for "cpu", "cuda", "cuda:N", or "auto": a GPU if there is one."""
     match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", device) if isinstance(device, str) else None

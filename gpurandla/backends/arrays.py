@@ -67,20 +67,18 @@ def as_real(X: Array) -> Array:
     return X.view(real_dtype(X.dtype)) if X.dtype.kind == "c" else X
 
 
-def largest(X: Array, axis: Any = None) -> Array:
+def largest(X: Array, axis: Any = None, keepdims: bool = False) -> Array:
     """The largest magnitude, which is NaN if any entry is."""
     if X.dtype.kind == "c":
-        return abs(X).max(axis=axis)
-    return backend_of(X).xp.maximum(X.max(axis=axis), -X.min(axis=axis))
+        return abs(X).max(axis=axis, keepdims=keepdims)
+    high, low = X.max(axis=axis, keepdims=keepdims), X.min(axis=axis, keepdims=keepdims)
+    return backend_of(X).xp.maximum(high, -low)
 
 
 def norm(X: Array, axis: Any = None) -> Array:
     """The Euclidean norm of a small array in float64, safe from overflow and underflow."""
-    xp = backend_of(X).xp
-    size = cast(abs(X), np.float64)
-    top = nonzero_or_one(size.max(axis=axis, keepdims=True))
-    size /= top
-    return (top * xp.sqrt((size * size).sum(axis=axis, keepdims=True))).squeeze(axis)
+    top = nonzero_or_one(cast(largest(X, axis, keepdims=True), np.float64))
+    return (top * abs2(X / top).sum(axis=axis, keepdims=True) ** 0.5).squeeze(axis)
 
 
 def unit_scale(size: float, name: str) -> float:

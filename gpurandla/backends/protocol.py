@@ -57,6 +57,9 @@ class DensePart(Protocol):
     def inner(self, X: Array, Y: Array) -> Array:
         """X^H Y in double precision."""
 
+    def subtract_product(self, C: Array, V: Array, W: Array) -> None:
+        """C -= V @ W, where C may be a submatrix."""
+
     def sweep(self, A: Array, X: Array, U: Array) -> tuple[Array, Array]:
         """Y = A @ X + U and A^H @ Y, for a real or complex A and blocks of its dtype."""
 
@@ -163,18 +166,14 @@ class DoubleBuffer(Protocol):
 
 
 class DevicePart(Protocol):
-    @property
-    def Staging(self) -> Callable[[tuple[int, int], Any], DoubleBuffer]:
-        """Makes a double buffer for blocks of a shape and dtype."""
+    tile_bytes: int  # the size of a temporary that is worth a call and cheap to hold
+
+    def double_buffer(self, shape: tuple[int, int], dtype: Any) -> DoubleBuffer: ...
 
     def free_memory(self) -> int: ...
 
     def lanes(self) -> int:
         """How many jobs `map_pieces` runs at once."""
-
-    @property
-    def tile_bytes(self) -> int:
-        """The size of a temporary that is worth a call and cheap to hold."""
 
     def activate(self, index: int) -> AbstractContextManager[Any]: ...
 

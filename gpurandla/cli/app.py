@@ -1,30 +1,44 @@
 """Gathers the commands, and turns errors into one line each."""
 
 import sys
+import warnings
+from typing import Any
 
 import typer
 
+from gpurandla.cli import commands
 from gpurandla.cli.demo import demo
-from gpurandla.errors import DeviceError
+from gpurandla.cli.info import info
+from gpurandla.cli.output import complain, show_warning
+from gpurandla.cli.selftest import selftest
 
 app = typer.Typer(
     help="Randomized linear algebra on a GPU or a CPU.",
-    no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (demo,):
+_COMMANDS: list[Any] = [*commands.ALL, demo, info, selftest]
+for command in _COMMANDS:
     app.command()(command)
 
 
-@app.callback()
-def _group() -> None:
-    pass
+def run(arguments: list[str]) -> int:
+    """The exit status: 1 if any work failed, and 2 for a wrong command line."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.showwarning = show_warning
+        try:
+            return int(
+                app(arguments or ["--help"], prog_name="gpurandla", standalone_mode=False) or 0
+            )
+        except (KeyboardInterrupt, typer.Abort):
+            return 130
+        except BrokenPipeError:
+            return 141
+        except Exception as error:
+            complain(error)
+            return int(getattr(error, "exit_code", 1))
 
 
 def main() -> None:
-    try:
-        app(prog_name="gpurandla")
-    except (ValueError, TypeError, OSError, MemoryError, DeviceError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(1)
+    sys.exit(run(sys.argv[1:]))

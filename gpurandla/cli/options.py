@@ -1,9 +1,84 @@
 """Options that several commands share."""
 
-from typing import Annotated
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 Device = Annotated[str, typer.Option(help="auto, cpu, cuda or cuda:N.")]
 Seed = Annotated[int | None, typer.Option(min=0, help="Replays a run. Random if left out.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
+
+
+def _reading(help: str, *names: str) -> Any:
+    return typer.Option(*names, help=help, rich_help_panel="Reading files", show_default=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Shared:
+    """The options of every command that reads files."""
+
+    device: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="auto, cpu, cuda or cuda:N. Give several, as cuda:0,cuda:1, to share a batch."
+        ),
+    ] = None
+    seed: Seed = None
+    as_json: Json = False
+    out: Annotated[Path | None, typer.Option(help="Write each result to OUT/<name>.npz.")] = None
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Keep the results in OUT that are up to date.")
+    ] = False
+    plot: Annotated[Path | None, typer.Option(help="Draw the result to this image file.")] = None
+    memory: Annotated[
+        str | None, typer.Option(help="Stream a file larger than half of this, such as 2GB.")
+    ] = None
+    header: Annotated[
+        bool | None, _reading("Whether a table has column names.", "--header/--no-header")
+    ] = None
+    labels: Annotated[int | None, _reading("How many leading columns are row labels.")] = None
+    columns: Annotated[
+        str | None, _reading("Names, or places from 0, such as 0:64 or age,3,-1.")
+    ] = None
+    delimiter: Annotated[str | None, _reading("One character, 'tab' or 'space'.")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark, '.' or ','.")] = None
+    skip_rows: Annotated[int, _reading("Lines to pass over at the top.")] = 0
+    key: Annotated[str | None, _reading("The member of an .npz, HDF5 or Zarr file.")] = None
+
+    def reading(self) -> dict[str, Any]:
+        """The arguments of `read_matrix` that were given."""
+        given = {name: getattr(self, name) for name in ("header", "labels", "decimal", "key")}
+        given["delimiter"] = {"tab": "\t", "\\t": "\t", "space": " "}.get(
+            self.delimiter or "", self.delimiter
+        )
+        given |= {"columns": parse_columns(self.columns), "skip_rows": self.skip_rows or None}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+def parse_columns(text: str | None) -> list[int | str | slice] | None:
+    def parse(item: str) -> int | str | slice:
+        if re.fullmatch(r"(-?\d+)?:(-?\d+)?", item):
+            return slice(*(int(end) if end else None for end in item.split(":")))
+        return int(item) if re.fullmatch(r"-?\d+", item) else item
+
+    return None if text is None else [parse(item.strip()) for item in text.split(",")]
+
+
+def with_shared_options(command: Callable[..., int]) -> Callable[..., int]:
+    """Typer sees the fields of `Shared` as options; the command gets them as one argument."""
+    shared = inspect.signature(Shared).parameters
+
+    @functools.wraps(command)
+    def call(**given: Any) -> int:
+        return command(Shared(**{name: given.pop(name) for name in shared}), **given)
+
+    parameters = [*list(inspect.signature(command).parameters.values())[1:], *shared.values()]
+    call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return call

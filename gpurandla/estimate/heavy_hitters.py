@@ -5,7 +5,7 @@ import math
 from typing import Any, Self
 
 import numpy as np
-import scipy.special
+import scipy  # which loads scipy.special on first use
 
 from gpurandla import checks
 from gpurandla.backends import Array, Backend, backend_of, get_backend

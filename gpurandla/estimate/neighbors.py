@@ -1,6 +1,7 @@
 """Approximate nearest neighbours."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -106,6 +107,7 @@ class _Search:
         self.scale = unit_scale(max(float(M.norms(axis=1).max()) for M in (X, Q)), "X")
         self.step = max(1, X.backend.device.tile_bytes // (X.shape[1] * self.dtype.itemsize))
         some = permutation(X.backend, key.child("rows"), X.shape[0])[: min(4096, 4 * self.step)]
+        self._projected: tuple[Array, list[tuple[int, Array]]] = None, []
         self.some = self._rows(X, some)
         self.origin = self.some.mean(axis=0)  # scores cancel least about the middle of the data
 
@@ -124,9 +126,28 @@ class _Search:
         xp, parts = self.X.backend.xp, []
         for span in spans(len(indices), self.step):
             rows = self._rows(M, indices[span])
-            part = double(rows) - self.origin if V is None else (rows - self.origin) @ V
-            parts.append(as_real(xp.ascontiguousarray(part)))
-        return xp.concatenate(parts)
+            rows = double(rows) if V is None else rows
+            rows -= self.origin
+            parts.append(as_real(xp.ascontiguousarray(rows if V is None else rows @ V)))
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts)
+
+    def _points(self, V: Array) -> Iterable[tuple[int, Array]]:
+        """Tiles of embedded rows of X with their squared norms. The last projection is kept."""
+        backend = self.X.backend
+
+        def tile(span: slice) -> tuple[int, Array]:
+            P = self._embedded(self.X, backend.xp.arange(span.start, span.stop), V)
+            squares = cast(backend.dense.squared_norms(P, 1, 1.0), P.dtype)
+            return span.start, backend.xp.concatenate([P, squares[:, None]], axis=1)
+
+        if V is None:
+            return map(tile, spans(self.X.shape[0], self.step))
+        if self._projected[0] is not V:
+            self._projected = (
+                V,
+                backend.device.map_pieces(tile, list(spans(self.X.shape[0], self.step))),
+            )
+        return self._projected[1]
 
     def run(self, queries: Array, V: Array) -> tuple[Array, Array]:
         """Scaled distances and indices for some of the queries."""
@@ -136,10 +157,8 @@ class _Search:
         Q = xp.concatenate([-2 * Q, xp.ones((len(Q), 1), dtype=Q.dtype)], axis=1)
         scores = xp.full((len(Q), count), math.inf, dtype=Q.dtype)
         candidates = xp.zeros((len(Q), count), dtype=np.int64)
-        for span in spans(n, self.step):
-            P = self._embedded(self.X, xp.arange(span.start, span.stop), V)
-            P = xp.concatenate([P, (P * P).sum(axis=1)[:, None]], axis=1)
-            backend.search.keep_smallest(Q, P, span.start, scores, candidates)
+        for start, P in self._points(V):
+            backend.search.keep_smallest(Q, P, start, scores, candidates)
         pieces = list(spans(len(Q), self.step // (8 * count)))
         ranked = backend.device.map_pieces(lambda s: self._rank(queries[s], candidates[s]), pieces)
         distances, indices = (xp.concatenate(parts) for parts in zip(*ranked, strict=True))

@@ -4,7 +4,7 @@ import os
 import re
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 _UNKNOWN_MEMORY = 8 << 30
@@ -42,3 +42,23 @@ def available_memory() -> int:
         return min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
         return size
+
+
+class Limit(NamedTuple):
+    """How much memory reading one file may take."""
+
+    path: Any
+    size: int
+
+    @classmethod
+    def of(cls, path: Any, max_bytes: Any) -> "Limit":
+        return cls(
+            path, available_memory() if max_bytes is None else parse_size("max_bytes", max_bytes)
+        )
+
+    def check(self, needed: int) -> None:
+        if needed > self.size:
+            raise ValueError(
+                f"{self.path} is too large: it needs {format_size(needed)} of memory or more, and "
+                f"the limit is {format_size(self.size)}; .npy, HDF5 and Zarr files can be streamed"
+            )

@@ -77,7 +77,7 @@ class NpyFile(Source):
             return
         raw = out if out.dtype == self.dtype else np.empty(out.shape, self.dtype)
         handle.seek(self.offset + start * raw[0].nbytes)
-        left = memoryview(raw.reshape(-1).view(np.uint8))
+        left = raw.reshape(-1).view(np.uint8).data
         while left:
             if not (count := handle.readinto(left)):
                 raise OSError("the file has shrunk")

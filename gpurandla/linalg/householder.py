@@ -13,18 +13,15 @@ class Reflector(NamedTuple):
     T: Array
 
     def apply(self, C: Array) -> None:
-        """C <- H C, in bands of columns so that the temporary stays small."""
-        device, Vh = backend_of(C).device, adjoint(self.V)
-        by_columns = C.strides[0] < C.strides[1]
+        """C <- H C, with the columns shared between threads."""
+        backend, Vh = backend_of(C), adjoint(self.V)
 
         def band(span: slice) -> None:
             part = C[:, span]
-            W = self.T @ (Vh @ part)
-            part -= (W.T @ self.V.T).T if by_columns else self.V @ W
+            backend.dense.subtract_product(part, self.V, self.T @ (Vh @ part))
 
-        width = max(64, device.tile_bytes // (len(C) * C.itemsize))
-        bands = 2 * -(-C.shape[1] // (2 * width))  # an even number shares out better
-        device.map_pieces(band, list(spans(C.shape[1], -(-C.shape[1] // max(bands, 1)))))
+        width = max(64, -(-C.shape[1] // backend.device.lanes()))
+        backend.device.map_pieces(band, list(spans(C.shape[1], width)))
 
     @property
     def H(self) -> "Reflector":

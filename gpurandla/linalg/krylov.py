@@ -59,18 +59,21 @@ def iterate(
     lets the leading ones drop out of the products once they have converged.
     """
     n, xp, progress = space.A.shape[1], space.xp, Progress(epsilon(space.A.dtype), space.stride)
+    errors = np.zeros(space.s[..., :rank].shape)
     for left in range(MAX_ITERATIONS if n_iter is None else n_iter, -1, -1):
-        errors, likely = progress.errors(
-            *to_host(xp.stack([space.s[..., :rank], space.headroom(rank)]))
-        )
-        errors = errors * (space.dimension < n)
-        if not left or space.dimension == n or (n_iter is None and errors.max() <= accuracy):
+        if space.dimension == n:
+            return np.zeros(errors.shape[:-1])
+        first = 0
+        if n_iter is None:
+            report = xp.stack([space.s[..., :rank], space.headroom(rank)])
+            errors, likely = progress.errors(*to_host(report))
+            unsettled = (likely > min(accuracy, likely.max() / 2)).reshape(-1, rank).any(axis=0)
+            first = int(unsettled.argmax())
+        if not left or (n_iter is None and errors.max() <= accuracy):
             break
         if method == "subspace":
             space.restart(orthonormalize(space.powered(slice(width))))
             continue
-        unsettled = (likely > min(accuracy, likely.max() / 2)).reshape(-1, rank).any(axis=0)
-        first = int(unsettled.argmax()) if n_iter is None else 0
         block = space.residual_block(slice(first, width))
         if space.dimension + block.shape[-1] > max(_MAX_BLOCKS * width, 96):
             space.compress(space.dimension // 2)

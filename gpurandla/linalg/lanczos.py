@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads scipy.linalg on first use
 from numpy.typing import NDArray
 
 from gpurandla.backends import Array, to_host

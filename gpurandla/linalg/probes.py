@@ -40,7 +40,8 @@ class Probes:
         # The approximation is cheap to probe many times, and tells how far Psi's luck is off.
         G = Gaussian(64, seen.shape[1], rng=self.Psi._key)
         spread = reduce(lambda X, M: M @ X, others[-2::-1], G._apply(Dense(others[-1].T)).T)
-        parts = self.sample - seen, self.sample, seen, stored(left).matmat(spread)
+        lengths = backend_of(seen).dense.squared_norms(stored(left).matmat(spread), 0, 1.0) ** 0.5
+        parts = self.sample - seen, self.sample, seen, lengths
         error, whole, part, size = to_host(backend_of(seen).xp.stack([norm(X) for X in parts]))
         return float(error / (math.sqrt(max(whole**2 - part**2 + size**2, whole**2 / 9)) or 1.0))
 

@@ -1,7 +1,7 @@
 """Finds a subspace that captures a matrix, to a given rank or to a given tolerance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,7 +89,12 @@ def find_subspace(A: Operator, goal: Goal, key: Key, kind: type[Subspace] = Subs
     rank, width = int(goal.rank), goal.width(goal.rank, A.shape)
     SA, probes = sketch_with_probes(A, goal.draw_sketch(width, A.shape[0], key), key, count=10)
     space = kind(A, probes, rank)
-    space.extend(orthonormalize(adjoint(SA)))
+    block = orthonormalize(adjoint(SA))
+    if goal.method == "subspace" and goal.n_iter:  # nobody would look at the Ritz values between
+        for _ in range(goal.n_iter):
+            block = orthonormalize(space.gram(block))
+        goal = replace(goal, n_iter=0)
+    space.extend(block)
     return Found(space, rank, _refine(space, rank, goal))
 
 

@@ -14,7 +14,7 @@ from gpurandla.backends.arrays import adjoint, cast, double, norm, real_dtype
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import Probes
 from gpurandla.linalg.spectral import gram_svd
-from gpurandla.operators import Operator, Sparse
+from gpurandla.operators import Operator
 from gpurandla.tracing import phase
 
 PROBE_SAFETY = 10  # ten probes miss a square by this factor less than once in 5,000 times
@@ -33,7 +33,7 @@ class Subspace:
         self.A, self.probes, self.scale, self.rank = A, probes, probes.scale, rank
         self.xp, self.dense = A.backend.xp, A.backend.dense
         # Keeping B V saves two products. Where they are cheap or come in one pass, keep B^H B V.
-        self._keeps_images = A.in_memory and not isinstance(A, Sparse)
+        self._keeps_images = A.in_memory and not A.is_sparse
         self.V: Array = None
         self.T: Array = None
         self._kept: Array = None

@@ -1,6 +1,8 @@
 """The CUR decomposition."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 from gpurandla import checks
@@ -16,6 +18,7 @@ from gpurandla.backends.arrays import (
 )
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import Sampler, permutation
+from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.pivots import partial_qr, pivot_order
 from gpurandla.linalg.probes import Probes, probe, project_with_probes
 from gpurandla.linalg.ranges import Goal
@@ -72,8 +75,9 @@ class CURResult(Result):
 @public
 def cur(
     A: Any,
-    rank: int,
+    rank: int | None = None,
     *,
+    tol: float | None = None,
     method: str = "id",
     n_columns: int | None = None,
     n_rows: int | None = None,
@@ -84,7 +88,8 @@ def cur(
     Parameters
     ----------
     A : matrix or operator, (m, n)
-    rank : int
+    rank, tol : int, float
+        The rank, or for "id" the relative Frobenius error that `.error` has to reach. Give one.
     method : {"id", "leverage", "length_squared", "uniform"}
         "id" takes exactly `rank` columns by `interp_decomp`, and as many rows by pivoting on C.
         The others draw more, by rank-k leverage, by squared length or evenly, and drop repeats.
@@ -107,26 +112,63 @@ def cur(
     True
     """
     A, key = as_operator(A), as_key(rng, "cur")
-    rank = checks.integer("rank", rank, 1, min(A.shape))
+    checks.rank_or_tol(rank, tol, A.shape)
     checks.choice("method", method, ("id", "leverage", "length_squared", "uniform"))
-    if method == "id":
-        if n_columns is not None or n_rows is not None:
-            raise ValueError("n_columns and n_rows are for the sampling methods; 'id' takes `rank`")
-        qr = partial_qr(A, Goal(rank, n_iter=1), key)
-        columns, rows = qr.order[:rank].copy(), pivot_order(qr.Q.T, rank)[0][:rank].copy()
-        C, Z, probes = A.columns(columns), qr.interpolation(), qr.probes
-    else:
-        r = checks.integer("n_rows", 4 * rank + 10 if n_rows is None else n_rows)
-        default = math.ceil(4 * r**1.5) if method == "length_squared" else 4 * rank + 10
-        s = checks.integer("n_columns", default if n_columns is None else n_columns)
-        (rows, _), (columns, weights) = _draw(A, rank, method, (r, s), key)
-        C = A.columns(columns)
-        Z, probes = (None, probe(A, key)) if method == "length_squared" else _fit(A, C, key)
+    if method != "id":
+        if rank is None:
+            raise ValueError(f"method={method!r} needs `rank`; only 'id' takes `tol`")
+        return _by_sampling(A, int(rank), method, n_rows, n_columns, key)
+    if n_columns is not None or n_rows is not None:
+        raise ValueError("n_columns and n_rows are for the sampling methods; 'id' takes `rank`")
+    if tol is None:
+        return _by_interpolation(A, Goal(rank, n_iter=1), key)
+    # Keeping only some rows adds to the error of the columns, by a factor not known beforehand.
+    for attempt in range(1, 5):
+        found = _by_interpolation(A, Goal(tol=tol / 2**attempt, n_iter=1), key)
+        if found.error <= 0.8 * tol:
+            break
+    if found.error > tol:
+        warn_unconverged(f"the error is {found.error:.1e}, above tol={tol:g}; raise `tol`")
+    return dataclasses.replace(found, converged=found.error <= tol)
+
+
+def _by_interpolation(A: Operator, goal: Goal, key: Key) -> CURResult:
+    qr = partial_qr(A, goal, key)
+    rank = len(qr.R)
+    columns, rows = qr.order[:rank].copy(), pivot_order(qr.Q.T, rank)[0][:rank].copy()
+    Z = qr.interpolation()
+    return _joined(A, A.columns(columns), rows, columns, lambda V: Z @ V, qr.probes, key)
+
+
+def _by_sampling(
+    A: Operator, rank: int, method: str, n_rows: int | None, n_columns: int | None, key: Key
+) -> CURResult:
+    r = checks.integer("n_rows", 4 * rank + 10 if n_rows is None else n_rows)
+    default = math.ceil(4 * r**1.5) if method == "length_squared" else 4 * rank + 10
+    s = checks.integer("n_columns", default if n_columns is None else n_columns)
+    (rows, _), (columns, weights) = _draw(A, rank, method, (r, s), key)
+    C = A.columns(columns)
+    if method == "length_squared":  # A V is about the weighted columns times the same rows of V
+        return _joined(
+            A, C, rows, columns, lambda V: weights[:, None] ** 2 * V[columns], probe(A, key), key
+        )
+    Z, probes = _fit(A, C, key)
+    return _joined(A, C, rows, columns, lambda V: Z @ V, probes, key)
+
+
+def _joined(
+    A: Operator,
+    C: Any,
+    rows: Array,
+    columns: Array,
+    fit: Callable[[Array], Array],
+    probes: Probes,
+    key: Key,
+) -> CURResult:
+    """U = Z R^+, where A is about C Z and fit(V) is Z V."""
     R = A.rows(rows)
     W, inverse, Vh = _pseudo_inverse(R)
-    V = adjoint(Vh) * (inverse > 0)
-    # Length-squared sampling estimates A V by the weighted columns and the same rows of V.
-    ZV = weights[:, None] ** 2 * V[columns] if Z is None else Z @ V
+    ZV = fit(adjoint(Vh) * (inverse > 0))
     UR = cast(ZV @ Vh, A.dtype)
     return CURResult(
         C=C,

@@ -4,7 +4,7 @@ from typing import Any
 
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finite_scale
+from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finite_scale, spans
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.householder import accumulated, householder
@@ -75,9 +75,10 @@ def qrcp(
                 A, key, mode != "r"
             )
         error = 0.0 if Q is None else _backward_error(probes, Q, R, P)
+    R /= probes.scale
     return QRResult(
         Q=None if mode == "r" else Q,
-        R=R / probes.scale,
+        R=R,
         P=P,
         error=error,
         converged=goal.verdict(0.0, error, A.dtype),
@@ -99,16 +100,17 @@ def _blocked_qr(A: Array, scale: float, key: Key, wants_q: bool) -> tuple[Array,
     xp, k, steps = backend.xp, min(m, n), []
     # G rides along as extra columns, so that the reflectors keep B = G^H A up to date.
     work = xp.empty((m, n + min(BLOCK, k) + _OVERSAMPLE), dtype=A.dtype, order="F")
-    work[:, :n], work[:, n:] = A, gaussian(backend, key, (m, work.shape[1] - n), A.dtype)
+    for rows in spans(m, 256):  # a transposing copy is several times faster in tiles
+        work[rows, :n] = scale * A[rows]
+    work[:, n:] = gaussian(backend, key, (m, work.shape[1] - n), A.dtype)
     A, G, P = work[:, :n], work[:, n:], xp.arange(n)
-    A *= scale
     B = cast(backend.dense.inner(G, A), A.dtype)
     for j in range(0, k, BLOCK):
         end = min(j + BLOCK, k)
         with phase("pivots"):
             order, moved = pivot_order(A[j:, j:] if m - j <= len(B) else B[:, j:], end - j)
-            for X in (A[:, j:], B[:, j:], P[None, j:]):
-                X[:, moved] = X[:, order[moved]]
+            for columns in (A.T[j:], B.T[j:], P[j:]):
+                columns[moved] = columns[order[moved]]
         with phase("reflect"):
             H, R = householder(A[j:, j:end])
             H.H.apply(work[j:, end:])

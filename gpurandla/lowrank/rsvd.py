@@ -48,7 +48,7 @@ def rsvd(
         Extra columns in each block.
     method : {"krylov", "subspace"}
         Block Krylov (the default) keeps every block; subspace iteration keeps the last one, and
-        needs less memory and more passes.
+        needs less memory and more passes. It is the default for a stack with `n_iter`.
     sketch : str
         The first embedding; "gaussian" by default.
     memory : str or int

@@ -81,6 +81,9 @@ def _two_sided(A: Operator, SA: Array, R: Sketch, scale: float) -> tuple[Array, 
     W, s, Ph = A.backend.dense.svd(double(R._apply(Dense(SA.T)).T))
     inverse = pseudo_reciprocal(s, A.dtype)
     P = cast(scale * adjoint(Ph) * (inverse > 0), A.dtype)
-    tiles = in_tiles(A, row_bytes=R.shape[0])  # A R itself would be the largest array of all
-    Y = tiles.stack_blocks(lambda block, _: block.backend.dense.matmul(R._apply(block.T).T, P))
+    if A.is_sparse:  # cheaper than making the mostly empty A R dense
+        Y = A.matmat(R._apply_transposed(Dense(P)))
+    else:  # in tiles, as A R itself would be the largest array of all
+        tiles = in_tiles(A, row_bytes=R.shape[0])
+        Y = tiles.stack_blocks(lambda block, _: block.backend.dense.matmul(R._apply(block.T).T, P))
     return Y, cast(inverse[:, None] * adjoint(W), A.dtype) @ SA

@@ -37,6 +37,10 @@ def stacked_svd(A: Dense, goal: Goal, memory: int | None, key: Key) -> SVDResult
         raise ValueError("a stack needs `rank`: `tol` would give each matrix a rank of its own")
     if goal.leaves_method_open and is_small(A, goal):  # a basis of everything is exact
         goal = dataclasses.replace(goal, oversample=min(A.shape))
+    if (
+        goal.n_iter is not None
+    ):  # on small matrices Krylov's eigenproblems cost more than its passes
+        goal = dataclasses.replace(goal, method=goal.method or "subspace")
     (m, n), batch, k, device, xp = (
         A.shape,
         A.matrix.shape[:-2],

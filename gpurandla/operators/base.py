@@ -39,7 +39,7 @@ class Operator(ABC):
 
     has_entries = True  # norms can be read off, not just products
     in_memory = True  # False where a pass is dear and the long side may not fit
-    is_dense = False
+    is_dense = is_sparse = False
     runs_user_code = False
     known_norm: float | None = None  # the Frobenius norm, where it has been found already
 
@@ -168,7 +168,7 @@ class Transposed(Operator):
     def __init__(self, A: Operator) -> None:
         super().__init__(A.shape[::-1], A.dtype, A.backend, A.name)
         self.original, self.passes = A, A.passes
-        self.has_entries, self.in_memory = A.has_entries, A.in_memory
+        self.has_entries, self.in_memory, self.is_sparse = A.has_entries, A.in_memory, A.is_sparse
         self.runs_user_code, self.known_norm = A.runs_user_code, A.known_norm
 
     def _product(self, X: Array) -> Array:

@@ -72,7 +72,7 @@ class _Mapped(Blocked):
     def __init__(self, A: Blocked, change: Callable[[Operator], Operator]) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
         self.original, self.change, self.passes = A, change, A.passes
-        self.in_memory, self.is_dense = A.in_memory, A.is_dense
+        self.in_memory, self.is_dense, self.is_sparse = A.in_memory, A.is_dense, A.is_sparse
 
     def _changed(self, work: Work) -> Work:
         change = self.change  # so that the closure does not drag the operator to a worker
@@ -145,6 +145,7 @@ class Tiled(Sequential):
     def __init__(self, A: Stored, row_bytes: int | None = None) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
         self.matrix, self.is_dense, self.passes = A.matrix, A.is_dense, A.passes
+        self.is_sparse = A.is_sparse
         size, least = A.backend.device.tile_bytes // 4, 1
         if A.is_dense:
             row_bytes = row_bytes or A.shape[1] * A.dtype.itemsize

@@ -35,10 +35,11 @@ def _shifted(block: Stored, shift: Array) -> tuple[Stored, Array]:
     """
     if not isinstance(block, Sparse):
         return Dense(block.matrix - shift, block.name), 0 * shift
-    values, _, columns = block.triplets()
-    xp = block.backend.xp
-    counts = block.with_values(xp.ones(len(values))).squared_norms(0, 1.0)
-    taken = xp.where(counts == block.shape[0], shift, 0)
+    xp, values = block.backend.xp, block.matrix.data
+    if len(values) < block.shape[0]:  # too few entries for a full column
+        return block.with_values(cast(values, shift.dtype)), shift
+    columns = block.triplets()[2]
+    taken = xp.where(xp.bincount(columns, minlength=len(shift)) == block.shape[0], shift, 0)
     return block.with_values(values - taken[columns]), shift - taken
 
 
@@ -76,7 +77,7 @@ class Centred(Operator):
         super().__init__(A.shape, A.dtype, A.backend, A.name)
         self.original, self.passes = A.renamed(A.name), A.passes
         self.mean, self.weights = cast(mean, A.dtype), cast(weights, real_dtype(A.dtype))[:, None]
-        self.runs_user_code = A.runs_user_code
+        self.runs_user_code, self.is_sparse = A.runs_user_code, A.is_sparse
 
     def _product(self, X: Array) -> Array:
         X = self.weights * X

@@ -69,6 +69,8 @@ class Dense(Stored):
 class Sparse(Stored):
     """A CSR or CSC matrix with sorted indices and no duplicates."""
 
+    is_sparse = True
+
     @property
     def _part(self) -> Any:
         return self.backend.sparse

@@ -1,7 +1,6 @@
 """A matrix that passes through the device a block of rows at a time."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -12,6 +11,7 @@ from gpurandla.backends.arrays import spans
 from gpurandla.io.limits import format_size
 from gpurandla.io.sources import Source
 from gpurandla.operators.blocked import Sequential, Work
+from gpurandla.operators.read_ahead import read_ahead
 from gpurandla.operators.stored import Dense, Sparse, Stored
 
 _COPIES = 4  # of a block: two buffers, and as much again for temporaries
@@ -68,9 +68,8 @@ class Streamed(Sequential):
             handle = stack.enter_context(self.source.open())
             if self.is_dense:
                 staging = stack.enter_context(
-                    closing(self.backend.device.Staging((step, n), self.dtype))
+                    closing(self.backend.device.double_buffer((step, n), self.dtype))
                 )
-            reader = stack.enter_context(ThreadPoolExecutor(1, "gpurandla-read"))
 
             def read(i: int) -> Any:
                 rows = parts[i]
@@ -85,11 +84,8 @@ class Streamed(Sequential):
                     where = f"rows {rows.start} to {rows.stop - 1} of {self.source.name}"
                     raise OSError(f"could not read {where}: {error}") from error
 
-            ahead = reader.submit(read, 0)
-            for i, rows in enumerate(parts):
-                arrived = ahead.result()
-                if i + 1 < len(parts):
-                    ahead = reader.submit(read, i + 1)
+            for i, arrived in enumerate(stack.enter_context(closing(read_ahead(read, len(parts))))):
+                rows = parts[i]
                 if self.is_dense:
                     yield Dense(staging.send(i % 2, rows.stop - rows.start), self.name)
                 else:

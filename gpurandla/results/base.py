@@ -1,8 +1,12 @@
 """The base of all results: frozen, unpackable and short to print."""
 
 import dataclasses
+import html
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, TypeVar, dataclass_transform
+
+from gpurandla.backends import to_host
+from gpurandla.io.sources import optional
 
 _T = TypeVar("_T")
 
@@ -10,6 +14,13 @@ _T = TypeVar("_T")
 @dataclass_transform(kw_only_default=True, frozen_default=True, eq_default=False)
 def result(cls: type[_T]) -> type[_T]:
     return dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+
+
+def on_host(value: Any) -> Any:
+    """A field as NumPy or SciPy holds it, whether it is on a GPU, in torch or in Dask."""
+    if hasattr(value, "__dask_graph__"):
+        value = value.compute()
+    return value.detach().cpu().numpy() if hasattr(value, "detach") else to_host(value)
 
 
 def describe(value: Any) -> str:
@@ -51,3 +62,19 @@ class Result:
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={describe(value)}" for name, value in self._items())
         return f"{type(self).__name__}({fields})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{name}</th><td>{html.escape(describe(value))}</td></tr>"
+            for name, value in self._items()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the spectrum, the convergence or the interval; returns the Matplotlib axes."""
+        from gpurandla.results.plots import draw
+
+        if ax is None:
+            ax = optional("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        draw(self, ax)
+        return ax

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-import scipy.special
+import scipy  # which loads scipy.special on first use
 
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of

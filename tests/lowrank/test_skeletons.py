@@ -77,6 +77,13 @@ def test_cur_holds_actual_rows_and_columns(on, form, dtype, method):
     assert distance(product.conj().T @ A[:, :2], on(there.rmatmat, A[:, :2])) < 1e5 * eps(dtype)
 
 
+@pytest.mark.parametrize("tol", [0.3, 1e-6])
+def test_cur_to_a_tolerance(on, tol):
+    A = planted(100, 90, 0.7 ** np.arange(90))
+    found = on(gr.cur, A, tol=tol, rng=0)
+    assert found.converged and tol / 20 < distance(A, found.C @ found.UR) <= tol
+
+
 def test_cur_is_applied_stably(on):
     A = planted(100, 90, np.logspace(0, -14, 30))
     found = gr.cur(on.put(A), 28, rng=0)

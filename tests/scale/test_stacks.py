@@ -38,7 +38,7 @@ def test_each_member_is_right(on, options, shape, dtype):
 @pytest.mark.parametrize("memory", [None, "1.2MB"])
 def test_members_equal_single_calls_whatever_the_pieces(on, memory):
     A = stack_of(5, 80, 90, np.complex128)[0].swapaxes(1, 2)[::-1]
-    svd = on(gr.rsvd, A, 5, n_iter=1, memory=memory, rng=0)
+    svd = on(gr.rsvd, A, 5, n_iter=1, method="krylov", memory=memory, rng=0)
     for i, member in enumerate(A):
         alone = gr.rsvd(member, 5, n_iter=1, rng=0)
         assert (

@@ -8,6 +8,7 @@ import scipy.linalg
 
 from gpurandla.backends.arrays import adjoint, as_real, conj, double
 from gpurandla.backends.cpu import narrow
+from gpurandla.backends.cpu.blas import subtract_product as subtract_product
 from gpurandla.backends.cpu.threads import blas_is_serial, kernel, scaled_square, split
 from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
 

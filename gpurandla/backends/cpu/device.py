@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from gpurandla.backends.cpu.threads import own_threads, run_all, thread_count
+from gpurandla.backends.cpu import threads
+from gpurandla.backends.cpu.threads import run_all, thread_count
 from gpurandla.io.limits import available_memory
-
-__all__ = ["own_threads"]
 
 tile_bytes = 8 << 20
 
 
 def activate(index: int) -> AbstractContextManager[Any]:
     return nullcontext()
+
+
+def own_threads() -> AbstractContextManager[Any]:
+    return threads.own_threads()
 
 
 def to_device(A: Any) -> Any:
@@ -56,3 +59,7 @@ class Staging:
 
     def close(self) -> None:
         self._buffers.clear()
+
+
+def double_buffer(shape: tuple[int, int], dtype: Any) -> Staging:
+    return Staging(shape, dtype)

@@ -1,6 +1,7 @@
 """Selection and counting on the host."""
 
 import numpy as np
+from numba.extending import register_jitable
 
 from gpurandla.backends.arrays import spans
 from gpurandla.backends.cpu.threads import kernel, split
@@ -10,24 +11,28 @@ _QUERIES, _POINTS = 128, 1024  # a tile of scores that stays in the second-level
 _RUN = 64  # scores tested at once, since almost none beats the worst one kept
 
 
+@register_jitable(forceinline=True)
+def _push(values: Array, indices: Array, i: int, score: float, index: int) -> None:
+    at = values.shape[1] - 1
+    while at > 0 and values[i, at - 1] > score:
+        values[i, at], indices[i, at] = values[i, at - 1], indices[i, at - 1]
+        at -= 1
+    values[i, at], indices[i, at] = score, index
+
+
 @kernel
 def _insert(scores: Array, offset: int, values: Array, indices: Array) -> None:
-    last = values.shape[1] - 1
+    last, width = values.shape[1] - 1, scores.shape[1]
     for i in range(len(scores)):
-        for first in range(0, scores.shape[1], _RUN):
-            run, worst, found = scores[i, first : first + _RUN], values[i, last], False
-            if len(run) == _RUN:
+        for first in range(0, width, _RUN):
+            worst, found = values[i, last], first + _RUN > width
+            if not found:
                 for j in range(_RUN):
-                    found |= run[j] < worst
-                if not found:
-                    continue
-            for j in range(len(run)):
-                if run[j] < values[i, last]:
-                    at = last
-                    while at > 0 and values[i, at - 1] > run[j]:
-                        values[i, at], indices[i, at] = values[i, at - 1], indices[i, at - 1]
-                        at -= 1
-                    values[i, at], indices[i, at] = run[j], offset + first + j
+                    found |= scores[i, np.uint64(first + j)] < worst
+            if found:
+                for j in range(first, min(first + _RUN, width)):
+                    if scores[i, np.uint64(j)] < values[i, last]:
+                        _push(values, indices, i, scores[i, j], offset + j)
 
 
 def keep_smallest(Q: Array, P: Array, offset: int, values: Array, indices: Array) -> None:

@@ -11,7 +11,9 @@ from gpurandla.backends.cpu.simd import (
     LINE_BYTES,
     aligned_zeros,
     lanes,
+    load,
     load_first,
+    store,
     store_first,
     zero,
 )
@@ -86,15 +88,27 @@ def _csr_times_block(indptr: Array, indices: Array, data: Array, X: Array, out: 
 def _csc_times_block(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
     width, stride, step = X.shape[1], out.shape[1], lanes(X)
     for j in range(len(indptr) - 1):
-        for p in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):
-            if width == 1:
+        entries = range(np.uint64(indptr[j]), np.uint64(indptr[j + 1]))
+        if width == 1:
+            for p in entries:
                 out[np.uint64(indices[p]), 0] += data[p] * X[j, 0]
-                continue
-            at, value = indices[p] * stride, data[p]
-            for column in range(0, width, step):
-                left = width - column
-                term = value * load_first(X, j * width + column, left)
-                store_first(out, at + column, left, load_first(out, at + column, left) + term)
+            continue
+        for column in range(0, width, 2 * step):
+            left, room = width - column, stride - column
+            a = load_first(X, j * width + column, left)
+            b = load_first(X, j * width + column + step, left - step)
+            for p in entries:
+                at, value = indices[p] * stride + column, data[p]
+                # A load after a masked store to its line stalls, so mask only if need be.
+                if room >= step:
+                    store(out, at, load(out, at) + value * a)
+                else:
+                    store_first(out, at, room, load_first(out, at, room) + value * a)
+                at += step
+                if room >= 2 * step:
+                    store(out, at, load(out, at) + value * b)
+                elif room > step:
+                    store_first(out, at, room - step, load_first(out, at, room - step) + value * b)
 
 
 def _split_entries(work: Any, indptr: Array, cost: int) -> list[Any]:
@@ -176,11 +190,12 @@ def _substitute(indptr: Array, indices: Array, data: Array, lower: bool, X: Arra
     n = len(X)
     for step in range(n):
         i = np.uint64(step if lower else n - 1 - step)
-        for column in range(X.shape[1]):
-            total = X[i, column]
-            for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
-                total += data[p] * X[np.uint64(indices[p]), column]
-            X[i, column] = total
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
+            if X.shape[1] == 1:  # through memory, as a sum would be vectorized into slow gathers
+                X[i, 0] += data[p] * X[np.uint64(indices[p]), 0]
+                continue
+            for column in range(X.shape[1]):
+                X[i, column] += data[p] * X[np.uint64(indices[p]), column]
 
 
 def substitution(F: Any, lower: bool) -> Callable[[Array], None]:

@@ -6,9 +6,9 @@ GIL and plain threads share the work.
 
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any
 
@@ -46,9 +46,26 @@ def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="gpurandla")
+class _Pool:
+    """Uses only locks written in C: Ctrl-C can leave those of `concurrent.futures` held."""
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._size = 0
+
+    def _serve(self) -> None:
+        while True:
+            self._jobs.get()()
+
+    def submit(self, jobs: list[Callable[[], None]]) -> None:
+        while self._size < len(jobs):
+            threading.Thread(target=self._serve, name="gpurandla", daemon=True).start()
+            self._size += 1
+        for job in jobs:
+            self._jobs.put(job)
+
+
+_pool = functools.cache(_Pool)
 
 
 class _Loan:
@@ -62,6 +79,10 @@ class _Loan:
     def current_counts(self) -> list[int]:
         with self.lock:
             return self.counts or [library.num_threads for library in _blas().lib_controllers]
+
+    def end(self, ticket: object) -> None:
+        self.borrowers.discard(ticket)
+        self.settle()
 
     def settle(self) -> None:
         """Make the libraries' settings agree with whether there are borrowers."""
@@ -100,8 +121,11 @@ def own_threads() -> Iterator[None]:
         _loan.settle()
         yield
     finally:
-        _loan.borrowers.discard(ticket)
-        _loan.settle()
+        try:
+            _loan.end(ticket)
+        except BaseException:  # Ctrl-C came just now; the settings must be restored all the same
+            _loan.end(ticket)
+            raise
 
 
 def blas_is_serial() -> bool:
@@ -125,29 +149,35 @@ def run_all(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
     if helpers == 0:
         return [work(job) for job in jobs]
     results: list[Any] = [None] * len(jobs)
-    waiting = list(range(len(jobs)))[::-1]
+    waiting, errors = list(range(len(jobs)))[::-1], list[BaseException]()
 
     def drain() -> None:
-        _state.busy = True
         try:
+            _state.busy = True
             while True:
                 try:
                     index = waiting.pop()
                 except IndexError:
                     return
                 results[index] = work(jobs[index])
+        except BaseException as error:
+            errors.append(error)
+            waiting.clear()  # the others stop at their next job
         finally:
-            waiting.clear()  # after an error or Ctrl-C the others stop at their next job
             _state.busy = False
 
-    futures = [_pool().submit(drain) for _ in range(helpers)]
-    try:
-        drain()
-    finally:
-        started = [future for future in futures if not future.cancel()]
-        wait(started)
-    for future in started:
-        future.result()
+    def help_out(at_work: threading.Lock) -> None:
+        if at_work.acquire(blocking=False):
+            drain()
+            at_work.release()
+
+    locks = [threading.Lock() for _ in range(helpers)]
+    _pool().submit([functools.partial(help_out, lock) for lock in locks])
+    drain()
+    for lock in locks:
+        lock.acquire()  # waits for a helper at work, and turns away one that has not begun
+    if errors:
+        raise errors.pop(0)
     return results
 
 

@@ -12,8 +12,10 @@ from gpurandla.backends.arrays import (
     diagonal_of,
     double,
     epsilon,
+    spans,
     transpose,
 )
+from gpurandla.backends.cuda import device
 from gpurandla.backends.cuda.launch import blocks_for, launch
 from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
 
@@ -34,6 +36,14 @@ def inner(X: Array, Y: Array) -> Array:
     if X.size > Y.size:  # conjugating or transposing a stack copies it, so take the smaller
         return adjoint(inner(Y, X))
     return double(transpose(conj(X)) @ Y)
+
+
+def subtract_product(C: Array, V: Array, W: Array) -> None:
+    for band in spans(
+        C.shape[1], device.tile_bytes // (len(C) * C.itemsize)
+    ):  # bounds the temporary
+        part = C[:, band]
+        part -= (W[:, band].T @ V.T).T if C.strides[0] < C.strides[1] else V @ W[:, band]
 
 
 def sweep(A: Array, X: Array, U: Array) -> tuple[Array, Array]:

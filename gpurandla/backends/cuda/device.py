@@ -11,7 +11,7 @@ import scipy.sparse
 from gpurandla.backends.cuda.staging import Staging
 from gpurandla.errors import DeviceError
 
-__all__ = ["Staging", "cupy"]
+__all__ = ["cupy"]
 
 tile_bytes = 128 << 20
 
@@ -86,3 +86,7 @@ def lanes() -> int:
 
 def free_memory() -> int:
     return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
+
+
+def double_buffer(shape: tuple[int, int], dtype: Any) -> Staging:
+    return Staging(shape, dtype)

@@ -1,0 +1,212 @@
+"""The commands that read files."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+import gpurandla as gr
+from gpurandla import checks
+from gpurandla.backends import Backend
+from gpurandla.cli import inputs
+from gpurandla.cli.batch import Batch
+from gpurandla.cli.options import Shared, parse_columns, with_shared_options
+from gpurandla.operators.stored import densified
+from gpurandla.results import Result
+
+Files = Annotated[list[Path], typer.Argument(help="Matrix files, or folders of them.")]
+Rank = Annotated[int | None, typer.Option(min=1, help="How many values or components.")]
+Tol = Annotated[float | None, typer.Option(help="Or the relative Frobenius error to reach.")]
+Accuracy = Annotated[float, typer.Option(help="The relative error allowed in each value.")]
+Iterations = Annotated[int | None, typer.Option(min=0, help="Take exactly this many iterations.")]
+Oversample = Annotated[int, typer.Option(min=0, help="Extra columns in each block.")]
+Matvecs = Annotated[int | None, typer.Option(min=1, help="Products to use; with --rtol, the most.")]
+Rtol = Annotated[float | None, typer.Option(help="The relative accuracy to reach.")]
+TraceMethod = Annotated[Literal["xtrace", "hutch++", "hutchinson", "exact"] | None, typer.Option()]
+
+
+def _each(shared: Shared, files: list[Path], method: Any, /, **options: Any) -> int:
+    def task(backend: Backend, path: Path) -> Result:
+        if method is gr.count_triangles:
+            A = inputs.to_backend(inputs.load_graph(path, shared), backend)
+        else:
+            A = inputs.load_matrix(path, backend, shared)
+        return method(A, rng=shared.seed, **options)
+
+    jobs = [(path,) for path in inputs.expand(files)]
+    return Batch(shared, {"method": method.__name__, "arguments": options}, task).run(list(jobs))
+
+
+def _rank_or_tol(rank: int | None, tol: float | None) -> None:
+    if (rank is None) == (tol is None):
+        raise typer.BadParameter("give exactly one of --rank and --tol")
+    if tol is not None:
+        checks.fraction("--tol", tol)
+
+
+def svd(
+    shared: Shared,
+    files: Files,
+    rank: Rank = None,
+    tol: Tol = None,
+    accuracy: Accuracy = 1e-2,
+    n_iter: Iterations = None,
+    oversample: Oversample = 10,
+) -> int:
+    """The leading singular values and vectors of each file."""
+    _rank_or_tol(rank, tol)
+    return _each(
+        shared,
+        files,
+        gr.rsvd,
+        rank=rank,
+        tol=tol,
+        accuracy=accuracy,
+        n_iter=n_iter,
+        oversample=oversample,
+    )
+
+
+def pca(
+    shared: Shared,
+    files: Files,
+    rank: Rank = None,
+    tol: Tol = None,
+    center: Annotated[bool, typer.Option(help="Subtract each column's mean.")] = True,
+    scale: Annotated[bool, typer.Option(help="Give each column unit variance.")] = False,
+    whiten: Annotated[bool, typer.Option(help="Give the scores unit variance.")] = False,
+    accuracy: Accuracy = 1e-2,
+    n_iter: Iterations = None,
+    oversample: Oversample = 10,
+) -> int:
+    """The principal components of the rows of each file."""
+    _rank_or_tol(rank, tol)
+    count = rank or min(1 - (tol or 0) ** 2, 1 - 2**-53)
+    options = {"accuracy": accuracy, "n_iter": n_iter, "oversample": oversample}
+    return _each(
+        shared,
+        files,
+        gr.pca,
+        n_components=count,
+        center=center,
+        scale=scale,
+        whiten=whiten,
+        **options,
+    )
+
+
+def cur(
+    shared: Shared,
+    files: Files,
+    rank: Rank = None,
+    tol: Tol = None,
+    method: Annotated[
+        Literal["id", "leverage", "length_squared", "uniform"], typer.Option()
+    ] = "id",
+) -> int:
+    """Actual columns and rows that explain each file."""
+    _rank_or_tol(rank, tol)
+    return _each(shared, files, gr.cur, rank=rank, tol=tol, method=method)
+
+
+def trace(
+    shared: Shared,
+    files: Files,
+    n_matvecs: Matvecs = None,
+    rtol: Rtol = None,
+    method: TraceMethod = None,
+) -> int:
+    """The trace of each file, with an error bar."""
+    return _each(shared, files, gr.trace, n_matvecs=n_matvecs, rtol=rtol, method=method)
+
+
+def logdet(shared: Shared, files: Files, n_matvecs: Matvecs = None, rtol: Rtol = None) -> int:
+    """The log-determinant of each positive definite file, with an error bar."""
+    return _each(shared, files, gr.logdet, n_matvecs=n_matvecs, rtol=rtol)
+
+
+def triangles(
+    shared: Shared,
+    files: Files,
+    n_matvecs: Matvecs = None,
+    rtol: Rtol = None,
+    method: TraceMethod = None,
+) -> int:
+    """The triangles in each edge list or adjacency matrix, with an error bar."""
+    return _each(shared, files, gr.count_triangles, n_matvecs=n_matvecs, rtol=rtol, method=method)
+
+
+def solve(
+    shared: Shared,
+    a: Annotated[Path, typer.Argument(help="The matrix; for a Laplacian, also a graph.")],
+    b: Annotated[Path, typer.Argument(help="The right-hand sides. It may be the same file.")],
+    method: Annotated[Literal["lstsq", "kaczmarz", "laplacian"], typer.Option()] = "lstsq",
+    rtol: Rtol = None,
+    max_iter: Annotated[int | None, typer.Option(min=1, help="The most steps to take.")] = None,
+    b_columns: Annotated[str | None, typer.Option(help="As --columns, for B.")] = None,
+    intercept: Annotated[
+        bool, typer.Option("--intercept", help="Put a column of ones first.")
+    ] = False,
+    degree: Annotated[int, typer.Option(min=1, help="Add powers of the columns up to this.")] = 1,
+) -> int:
+    """Solve A x = B, in the least-squares sense if need be. Reading options apply to A."""
+    options: dict[str, Any] = {"rtol": rtol} | ({"max_iter": max_iter} if max_iter else {})
+
+    def task(backend: Backend, a: Path, b: Path) -> Result:
+        if method == "laplacian":
+            A = inputs.to_backend(inputs.load_laplacian(a, shared), backend)
+        elif intercept or degree > 1:
+            X = gr.read_matrix(a, **shared.reading())
+            A = inputs.to_backend(inputs.design_matrix(X, degree, intercept), backend)
+        else:
+            A = inputs.load_matrix(a, backend, shared)
+        reading = shared.reading() if a.resolve() == b.resolve() else {}
+        reading["columns"] = parse_columns(b_columns)
+        B = densified(gr.read_matrix(b, **reading))
+        B = inputs.to_backend(B.ravel() if B.size == A.shape[0] else B, backend)
+        if method == "kaczmarz":  # the extended form, since a file's system is rarely consistent
+            return gr.kaczmarz(A, B, method="extended", rng=shared.seed, **options)
+        return (gr.lstsq if method == "lstsq" else gr.solve_laplacian)(
+            A, B, rng=shared.seed, **options
+        )
+
+    settings = {"method": method, "arguments": options, "design": [b_columns, intercept, degree]}
+    return Batch(shared, settings, task).run([(a, b)])
+
+
+def matmul(
+    shared: Shared,
+    a: Annotated[Path, typer.Argument(help="The left factor.")],
+    b: Annotated[Path, typer.Argument(help="The right factor.")],
+    n_samples: Annotated[int | None, typer.Option(min=1, help="The terms to sample.")] = None,
+    eps: Annotated[
+        float | None, typer.Option(help="Or the error over |A| |B|; 0.1 by default.")
+    ] = None,
+    transpose: Annotated[
+        Literal["a", "b"] | None, typer.Option(help="Transpose this factor.")
+    ] = None,
+) -> int:
+    """An approximation of A B, stored as its two factors. Reading options apply to both."""
+    options: dict[str, Any] = {
+        "n_samples": n_samples,
+        "eps": 0.1 if eps is None and n_samples is None else eps,
+    }
+
+    def task(backend: Backend, a: Path, b: Path) -> Result:
+        A, B = (inputs.load_matrix(path, backend, shared) for path in (a, b))
+        return gr.amm(
+            A.T if transpose == "a" else A,
+            B.T if transpose == "b" else B,
+            rng=shared.seed,
+            **options,
+        )
+
+    return Batch(shared, {"method": "amm", "arguments": options, "transpose": transpose}, task).run(
+        [(a, b)]
+    )
+
+
+ALL = [
+    with_shared_options(command)
+    for command in (svd, pca, cur, trace, logdet, triangles, solve, matmul)
+]

@@ -1,0 +1,107 @@
+"""What the commands print: results on standard output, and all else on standard error."""
+
+import contextvars
+import json
+import math
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from gpurandla.io.sources import optional
+from gpurandla.results import Result
+from gpurandla.results.base import on_host
+
+current_input = contextvars.ContextVar("current_input", default="")
+_LISTED = (
+    "s",
+    "explained_variance",
+    "explained_variance_ratio",
+    "rows",
+    "columns",
+    "error",
+    "converged",
+)
+_SHORT = 32  # a solution with no more entries is printed too
+_SHOWN = 6
+_OPTION = re.compile(
+    r"`(header|labels|columns|delimiter|decimal|skip_rows|key|rank|tol|rtol|accuracy|n_iter|max_iter|n_matvecs|oversample|block_size)`"
+)
+
+
+def _say(level: str, message: str) -> None:
+    message = _OPTION.sub(
+        lambda match: "--" + match[1].replace("_", "-"), " ".join(message.split())
+    )
+    name = current_input.get()
+    tqdm.write(f"{level}: {'' if name in message else f'{name}: '}{message}", file=sys.stderr)
+
+
+def complain(error: Exception) -> None:
+    message = error.format_message() if hasattr(error, "format_message") else str(error)
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        message = f"{error.filename}: {error.strerror}"
+    _say("error", message or type(error).__name__)
+
+
+def show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("warning", str(message))
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no infinity and no complex number."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, complex):
+        return {"real": _plain(value.real), "imag": _plain(value.imag)}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def fields_of(result: Result) -> dict[str, Any]:
+    fields = {}
+    for name, value in result._items():
+        if not getattr(value, "shape", ()) or name in _LISTED:
+            fields[name] = on_host(value)
+        elif name == "x" and value.size <= _SHORT:
+            fields[name] = on_host(value).ravel() if value.shape[1:] == (1,) else on_host(value)
+    if hasattr(result, "interval"):
+        fields["interval"] = result.interval()
+    return fields
+
+
+def _readable(name: str, value: Any) -> str:
+    if np.ndim(value):
+        items = np.ravel(value)
+        shown = len(items) if name == "x" else _SHOWN
+        return " ".join(
+            [
+                *(_readable(name, item) for item in items[:shown].tolist()),
+                *["..."] * (len(items) > shown),
+            ]
+        )
+    digits = 3 if name in ("error", "stderr", "bias", "error_bound", "seconds") else 10
+    return f"{value:.{digits}g}" if isinstance(value, float | complex) else str(value)
+
+
+def report(record: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        text = json.dumps({name: _plain(value) for name, value in record.items()})
+    else:
+        (_, title), *fields = record.items()
+        width = max(len(name) for name, _ in fields)
+        text = "\n".join(
+            [str(title), *(f"  {name:{width}}  {_readable(name, value)}" for name, value in fields)]
+        )
+    tqdm.write(text, file=sys.stdout)
+    sys.stdout.flush()
+
+
+def save_plot(result: Result, path: Path) -> None:
+    figure = optional("matplotlib.figure", "plot").Figure(layout="constrained")
+    result.plot(figure.subplots())
+    figure.savefig(path, dpi=120)

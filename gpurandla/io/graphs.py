@@ -1,0 +1,135 @@
+"""Edge lists."""
+
+import itertools
+import re
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from gpurandla.io.archive import PathLike
+from gpurandla.io.layout import complaint
+from gpurandla.io.limits import Limit
+from gpurandla.io.numbers import guess_decimal, is_missing, is_text, parse_number
+from gpurandla.io.tables import TableOptions, chosen_columns
+from gpurandla.io.text import Row, rows_of, tell, usual_width
+
+_WHOLE = re.compile(r"([+-]?[0-9]{1,40})(?:[.,]0*)?")
+_END_NAMES = re.compile(
+    r"(source|src|from|target|dst|dest|destination|to)([ _]?(node|vertex|id))*"
+    r"|(node|vertex|id)[ _]?[12ab]?",
+    re.IGNORECASE,
+)
+_BYTES_PER_EDGE = 100
+
+
+def _preamble(head: list[Row], width: int, header: bool | None) -> int:
+    """How many rows come before the edges."""
+    later = head[len(head) // 2 :]
+    numeric = [
+        j
+        for j in range(width)
+        if not any(is_text(row.cells[j]) for row in later if j < len(row.cells))
+    ]
+
+    def is_wording(row: Row) -> bool:
+        if len(row.cells) != width:
+            return is_text(row.cells[0]) and bool(numeric or len(row.cells) == 1)
+        named = sum(bool(_END_NAMES.fullmatch(cell)) for cell in row.cells) >= 2
+        return named or (
+            bool(numeric) and all(is_text(row.cells[j]) or not row.cells[j] for j in numeric)
+        )
+
+    count = 0 if header is False else sum(1 for _ in itertools.takewhile(is_wording, head[:-1]))
+    unnamed = head[count].cells[:3] == ["", "0", "1"]  # pandas, with an index and no names
+    return count + (
+        (header is None and unnamed)
+        or (bool(header) and not any(len(r.cells) == width for r in head[:count]))
+    )
+
+
+def read_edges(path: PathLike, options: TableOptions, limit: Limit) -> tuple[Any, Any, bool]:
+    """The directed adjacency matrix, the ids of its nodes in order, and whether it has weights."""
+    with rows_of(path, options.delimiter, options.skip_rows) as (head, others, delimiter):
+        width = usual_width(head)
+        first = _preamble(head, width, options.header)
+        names = head[first - 1].cells if first and len(head[first - 1].cells) == width else []
+        for row in head[:first]:
+            tell(
+                path, f"took line {row.line} as {'the header' if row.cells is names else 'a title'}"
+            )
+        columns = list(range(int(bool(names) and not names[0]), width))
+        if options.columns is not None:
+            columns = chosen_columns(path, options.columns, names, width)
+        if len(columns) not in (2, 3):
+            raise ValueError(
+                f"{path}, line {head[-1].line}: an edge is two nodes and perhaps a weight, but "
+                f"here are {len(columns)} column(s); choose with `columns`"
+            )
+        cells = (
+            (f"{path}, line {row.line}, column {j + 1}", row.cells[j])
+            for row in head[first:]
+            for j in columns[2:]
+            if j < len(row.cells)
+        )
+        decimal = options.decimal or guess_decimal(cells, delimiter)
+        numbers: dict[Any, int] = {}
+        ends, weights, odd_ones = list[int](), list[float](), dict[str, str]()
+        for row in itertools.chain(head[first:], others):
+            where = f"{path}, line {row.line}, column"
+            if len(row.cells) != width:
+                raise ValueError(
+                    f"{where} {min(len(row.cells), width) + 1}: this row has {len(row.cells)} "
+                    f"cell(s), and others have {width}"
+                )
+            for j in columns[:2]:
+                cell = row.cells[j]
+                node = (
+                    int(whole[1])
+                    if (whole := _WHOLE.fullmatch(cell))
+                    else _name(cell, f"{where} {j + 1}")
+                )
+                if isinstance(node, str):
+                    odd_ones.setdefault(node, f"{where} {j + 1}")
+                ends.append(numbers.setdefault(node, len(numbers)))
+            for j in columns[2:]:
+                if not isinstance(weight := parse_number(row.cells[j], decimal), float):
+                    raise ValueError(f"{where} {j + 1}: {complaint(row.cells[j])}")
+                weights.append(weight)
+            if len(ends) % (1 << 16) == 0:
+                limit.check(_BYTES_PER_EDGE * len(ends) // 2)
+    if not ends:
+        raise ValueError(f"{path} holds no edge")
+    if 0 < 2 * len(odd_ones) < len(numbers):
+        name, where = next(iter(odd_ones.items()))
+        raise ValueError(f"{where}: {name[:40]!r} is not a whole number, as most node ids here are")
+    return (*_adjacency(numbers, ends, weights), bool(weights))
+
+
+def _name(cell: str, where: str) -> Any:
+    if is_text(cell):
+        return cell
+    value = parse_number(cell, ".")
+    if (
+        isinstance(value, float)
+        and "e" in cell.lower()
+        and value.is_integer()
+        and abs(value) < 2**53
+    ):
+        digits = len(re.sub(r"\D", "", cell.lower().partition("e")[0]))
+        if digits >= len(str(int(abs(value)))):  # numpy.savetxt, not a spreadsheet's rounding
+            return int(value)
+    raise ValueError(
+        f"{where}: {complaint(cell) if is_missing(cell) else f'{cell!r} is not a node id'}"
+    )
+
+
+def _adjacency(numbers: dict[Any, int], ends: list[int], weights: list[float]) -> tuple[Any, Any]:
+    ids = sorted(numbers, key=lambda node: (isinstance(node, str), node))
+    places = np.argsort([numbers[node] for node in ids])
+    i, j = places[np.reshape(ends, (-1, 2))].T
+    G = scipy.sparse.csr_array((weights or np.ones(len(i)), (i, j)), shape=(len(ids), len(ids)))
+    if not weights:
+        G.data[:] = 1
+    fits = all(isinstance(node, int) and abs(node) < 2**63 for node in (ids[0], ids[-1]))
+    return G, np.array(ids, np.int64 if fits else object)

@@ -1,0 +1,125 @@
+"""Tells the title, the header and the row labels of a table from its numbers."""
+
+import itertools
+import re
+from typing import NamedTuple
+
+from gpurandla.io.archive import PathLike
+from gpurandla.io.numbers import is_missing, is_text
+from gpurandla.io.text import Row, tell, usual_width
+
+_INDEX_NAMES = ("", "index", "unnamed: 0", "level_0")
+_INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
+
+
+class Layout(NamedTuple):
+    first: int  # the first of the rows that is data
+    width: int
+    names: list[str]  # one for each column, or none
+    labels: int  # how many leading columns are not data
+
+
+def _counts_up(cells: list[str]) -> bool:
+    whole = all(_INTEGER.fullmatch(cell) for cell in cells)
+    return whole and all(int(b) == int(a) + 1 for a, b in itertools.pairwise(cells))
+
+
+def _cell(row: Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _text_columns(rows: list[Row], width: int) -> list[bool]:
+    later = rows[len(rows) // 2 :][-20:]
+    return [2 * sum(is_text(_cell(row, j)) for row in later) > len(later) for j in range(width)]
+
+
+def _is_numbered_header(
+    path: PathLike, rows: list[Row], numeric: list[int], labelled: bool
+) -> bool:
+    """Whether the first of these rows numbers its columns, as pandas does for want of names."""
+    first, *others = ([_cell(row, j) for j in numeric] for row in rows[:200])
+    if not (others and _counts_up(first)) or (len(first) > 1 and _counts_up(others[0])):
+        return False
+    years = labelled and len(first) > 1 and 1800 < int(first[0]) < 2200
+    if first[0] != "0" and not years:
+        return False
+    # Whoever writes 1.0 for every whole number below did not write these as data.
+    if len(others) > 1 and not any(_INTEGER.fullmatch(cell) for cells in others for cell in cells):
+        return True
+    if len(first) < 3 and not years:
+        return False
+    raise ValueError(
+        f"{path}, line {rows[0].line}, column {numeric[0] + 1}: {', '.join(first[:3])}, ... could "
+        "be column names or data; set `header`"
+    )
+
+
+def find_layout(
+    path: PathLike, rows: list[Row], header: bool | None, labels: int | None, spaced: bool
+) -> Layout:
+    """`spaced` says that white space splits cells, and so may split a name in two."""
+    width = usual_width(rows)
+    textual = _text_columns(rows, width)
+    numeric = [j for j in range(labels or 0, width) if not textual[j]]
+    if not numeric:
+        column = min(labels or 0, width - 1)
+        raise ValueError(
+            f"{path}, line {rows[-1].line}, column {column + 1}: {_cell(rows[-1], column)[:40]!r} "
+            "is not a number, and no column holds numbers"
+        )
+
+    def is_wording(row: Row) -> bool:
+        """A row of names, or a title. Anything else counts as data, and has to be all numbers."""
+        cells = [_cell(row, j) for j in numeric]
+        if len(row.cells) < width - 1 or (len(row.cells) != width and not textual[0]):
+            return is_text(row.cells[0]) or (not row.cells[0] and is_text(row.cells[-1]))
+        return any(map(is_text, cells)) and all(is_text(cell) or not cell for cell in cells)
+
+    def is_indexed_header(row: Row) -> bool:
+        return len(row.cells) == width > 1 and row.cells[0].lower() in _INDEX_NAMES
+
+    first = 0 if header is False else sum(1 for _ in itertools.takewhile(is_wording, rows))
+    if header is not False and first < len(rows) - 1:
+        row, is_named = rows[first], any(len(r.cells) >= width for r in rows[:first])
+        if header:
+            first += not is_named
+        elif not is_named and is_indexed_header(row):
+            # An empty corner above numbers: names if they count from 0, or if text is among them.
+            rest = row.cells[1:]
+            first += (
+                (rest[0] == "0" and _counts_up(rest)) or any(map(is_text, row.cells)) or textual[0]
+            )
+        elif not is_named:
+            first += _is_numbered_header(path, rows[first:], numeric, textual[0])
+    if first == len(rows):
+        raise ValueError(f"{path} holds no data below line {rows[-1].line}")
+
+    names: list[str] = []
+    is_index = textual[0] or (
+        len(rows) > first + 1 and _counts_up([row.cells[0] for row in rows[first:]])
+    )
+    for row in rows[:first]:
+        if not names and len(row.cells) == width:
+            names = row.cells
+        elif not names and row is rows[first - 1] and len(row.cells) == width - 1 > 1 and is_index:
+            names = ["", *row.cells]  # R leaves the corner out
+        if names and names[-1] is row.cells[-1]:
+            tell(path, f"took line {row.line} as the header")
+        else:
+            tell(path, f"skipped line {row.line} as a title: {' '.join(row.cells)[:40]!r}")
+    above = rows[first - 1].cells if first and not names and not spaced else []
+    if len(above) > width > 1:
+        where = f"{path}, line {rows[first].line}, column {width + 1}"
+        raise ValueError(f"{where}: the value is missing under the name {above[width]!r}")
+    if labels is None:
+        indexed = sum(
+            1 for _ in itertools.takewhile(lambda name: name.lower() in _INDEX_NAMES, names[:-1])
+        )
+        labels = indexed + sum(1 for _ in itertools.takewhile(bool, textual[indexed:]))
+    return Layout(first, width, names, labels)
+
+
+def complaint(cell: str) -> str:
+    if is_missing(cell):
+        return f"the value is missing ({cell!r})" if cell else "the value is missing"
+    return f"{cell[:40]!r} is not a finite number"

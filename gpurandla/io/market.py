@@ -1,0 +1,103 @@
+"""Matrix Market files. SciPy parses them, once we have seen that it cannot misread them."""
+
+import io
+import re
+from typing import Any
+
+import scipy.sparse
+
+from gpurandla.io.archive import PathLike
+from gpurandla.io.layout import complaint
+from gpurandla.io.limits import Limit
+from gpurandla.io.text import lines_of
+
+_BANNER = re.compile(
+    r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|complex|pattern)"
+    r"\s+(general|symmetric|skew-symmetric|hermitian)"
+)
+_INDEX = r"[0-9]{1,18}"
+_REAL = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
+_VALUES = {"real": [_REAL], "integer": [rf"[+-]?{_INDEX}"], "complex": [_REAL] * 2, "pattern": []}
+_SPELLING = str.maketrans("dD\t", "ee ")
+
+
+def is_market(path: PathLike) -> bool:
+    with lines_of(path) as lines:
+        first = next((line for line in lines if line.strip()), "")
+    return first.strip().lower().lstrip("%").startswith("matrixmarket")
+
+
+def _check_entry(path: PathLike, number: int, line: str, fields: list[str]) -> None:
+    cells = line.split()
+    for column, field in enumerate(fields):
+        if not re.fullmatch(field, cell := cells[column] if column < len(cells) else ""):
+            problem = (
+                f"{cell!r} is not an integer" if re.fullmatch(_REAL, cell) else complaint(cell)
+            )
+            raise ValueError(f"{path}, line {number}, column {column + 1}: {problem}")
+    where = f"{path}, line {number}, column {len(fields) + 1}"
+    raise ValueError(f"{where}: expected {len(fields)} value(s), separated by spaces")
+
+
+def read_market(path: PathLike, limit: Limit) -> Any:
+    with lines_of(path) as lines:
+        numbered = ((number, line.strip()) for number, line in enumerate(lines, 1) if line.strip())
+        number, first = next(numbered, (1, ""))
+        if not (banner := _BANNER.fullmatch(first.lower())) or banner.group(1, 2) == (
+            "array",
+            "pattern",
+        ):
+            raise ValueError(
+                f"{path}, line {number}: {first[:70]!r} is not a Matrix Market header for a matrix"
+            )
+        layout, field, symmetry = banner[1], banner[2].replace("double", "real"), banner[3]
+        content = ((number, line) for number, line in numbered if not line.startswith("%"))
+        (number, size), is_sparse = next(content, (number + 1, "")), layout == "coordinate"
+        if not re.fullmatch(r"[ \t]+".join([_INDEX] * (2 + is_sparse)), size):
+            _check_entry(path, number, size, [_INDEX] * (2 + is_sparse))
+        m, n, *count = map(int, size.split())
+        if min(m, n) == 0 or (symmetry != "general" and m != n):
+            raise ValueError(f"{path}, line {number}: a {symmetry} matrix cannot be {m} x {n}")
+        stored = (
+            m * n if symmetry == "general" else n * (n + (-1 if "skew" in symmetry else 1)) // 2
+        )
+        entries = count[0] if is_sparse else stored
+        limit.check(64 * entries + 8 * max(m, n) if is_sparse else 32 * m * n)
+
+        fields = [_INDEX] * (2 * is_sparse) + _VALUES[field]
+        entry, body, seen = re.compile(r"[ \t]+".join(fields)), io.BytesIO(), 0
+        body.write(f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{size}\n".encode())
+        for seen, (number, line) in enumerate(content, 1):
+            if not entry.fullmatch(line):
+                _check_entry(path, number, line, fields)
+            if seen > entries:
+                raise ValueError(f"{path}, line {number}: more than the {entries} entries declared")
+            if is_sparse:
+                _check_position(path, number, line, (m, n))
+            body.write(line.translate(_SPELLING).replace("+", "").encode() + b"\n")
+    if seen < entries:
+        raise ValueError(
+            f"{path} is cut short at line {number}: it has {seen} of {entries} entries"
+        )
+    body.seek(0)
+    try:
+        A = scipy.io.mmread(body)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{path} cannot be read: {error}") from None
+    return _compressed(path, A, symmetry) if is_sparse else A
+
+
+def _check_position(path: PathLike, number: int, line: str, shape: tuple[int, int]) -> None:
+    i, j = map(int, line.split(None, 2)[:2])
+    if not (1 <= i <= shape[0] and 1 <= j <= shape[1]):
+        where = f"{path}, line {number}, column {1 + (1 <= i <= shape[0])}"
+        raise ValueError(
+            f"{where}: ({i}, {j}) is outside {shape[0]} x {shape[1]}; indices start at 1"
+        )
+
+
+def _compressed(path: PathLike, entries: Any, symmetry: str) -> Any:
+    A = scipy.sparse.csr_array(entries)
+    if symmetry != "general" and A.nnz < entries.nnz:  # mirroring would double what is there twice
+        raise ValueError(f"{path} is {symmetry}, but lists an entry twice, or in both triangles")
+    return A

@@ -1,0 +1,77 @@
+"""Numbers as people and spreadsheets spell them."""
+
+import cmath
+import re
+from collections.abc import Iterable
+
+_MISSING = re.compile(
+    r"|[-?.\u2013\u2014]+|n/?a|[+-]?nan|null|none|<na>|#.*[!?]|#n/a", re.IGNORECASE
+)
+_PLAIN = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_REAL = re.compile(rf"[+-]?{_PLAIN}")
+_COMPLEX = re.compile(rf"\(?(?:[+-]?{_PLAIN}(?=[+-]))?[+-]?{_PLAIN}j\)?")
+_SPACES = " '\u00a0\u202f\u2009\u2019"
+# The leading part of a number whose thousands are marked, for each decimal mark.
+_GROUPED = {
+    mark: re.compile(
+        rf"[+-]?[1-9][0-9]{{0,2}}([{other}{_SPACES}])[0-9]{{3}}(?:\1[0-9]{{3}})*(?=[{mark}]|$)"
+    )
+    for mark, other in (".,", ",.")
+}
+# Not a number, but surely meant as a value: such a cell is an error, never a name or a label.
+_VALUE = re.compile(
+    r"""=?["(]?[-+<>~]?\s?[$\u20ac\u00a3\u00a5]?\s?[-+]?[.,]?\d[\d.,]*\s?[%$\u20ac\u00a3*]?[-")]?|[+-]?inf(inity)?|true|false""",
+    re.IGNORECASE,
+)
+
+
+def parse_number(cell: str, decimal: str) -> complex | None:
+    """The finite number in a cell, or None."""
+    cell = cell.replace("\u2212", "-").replace("D", "e").replace("d", "e")
+    if grouped := _GROUPED[decimal].match(cell):
+        cell = grouped[0].replace(grouped[1], "") + cell[grouped.end() :]
+    if decimal == ",":
+        cell = "" if "." in cell else cell.replace(",", ".")
+    value: complex
+    if _REAL.fullmatch(cell):
+        value = float(cell)
+    elif _COMPLEX.fullmatch(cell) and cell.count("(") == cell.count(")"):
+        value = complex(cell)
+    else:
+        return None
+    return value if cmath.isfinite(value) else None
+
+
+def looks_numeric(cell: str) -> bool:
+    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_text(cell: str) -> bool:
+    """Whether a cell can be a name or a label."""
+    return not (
+        looks_numeric(cell) or is_missing(cell) or _VALUE.fullmatch(cell) or _REAL.fullmatch(cell)
+    )
+
+
+def guess_decimal(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
+    """The decimal mark, from (place, cell) pairs. Refuses if only cells like 1,234 could tell."""
+    doubtful = None
+    for place, cell in cells:
+        if "," in cell or "." in cell:
+            dot, comma = parse_number(cell, "."), parse_number(cell, ",")
+            if (dot is None) != (comma is None):
+                return "." if comma is None else ","
+            # A point is the usual mark, except beside semicolons, where a comma is.
+            usual = "," if delimiter == ";" else "."
+            if dot != comma and usual not in cell:
+                doubtful = doubtful or (place, cell, dot, comma)
+    if doubtful:
+        place, cell, dot, comma = doubtful
+        raise ValueError(
+            f"{place}: {cell!r} could be {dot:g} or {comma:g}; set `decimal` to '.' or ','"
+        )
+    return "," if delimiter == ";" else "."

@@ -1,0 +1,79 @@
+"""Saves and loads results."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from gpurandla.backends import get_backend
+from gpurandla.io.archive import PathLike, blaming, read_archive, write_archive
+from gpurandla.results.base import Result, on_host
+from gpurandla.tracing import phase
+
+_SPARSE_PARTS = ("data", "indices", "indptr")
+_STAYS_ON_HOST = ("history",)
+
+
+def save(result: Result, path: PathLike) -> None:
+    """Write any result to `path`, atomically, as an .npz file that `numpy.load` reads too.
+
+    Examples
+    --------
+    >>> gr.save(gr.rsvd(np.diag([3.0, 2.0]), 1, rng=7), "svd.npz")
+    >>> gr.load("svd.npz").s, gr.load("svd.npz").seed
+    (array([3.]), 7)
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a result of gpurandla, got {type(result).__name__}")
+    with phase("save"):
+        arrays: dict[str, Any] = {}
+        for name, value in result._items()[:-1]:
+            if callable(value := on_host(value)):
+                raise TypeError(
+                    f"{name} is a function, which only a pickle could hold; it is not saved"
+                )
+            if scipy.sparse.issparse(value):
+                value = value.tocsr()
+                arrays |= {
+                    f"{name}.{part}": getattr(value, part) for part in (*_SPARSE_PARTS, "shape")
+                }
+            else:
+                arrays[name] = value
+        write_archive(path, type(result).__name__, result.seed, result.options, arrays)
+
+
+def load(path: PathLike, *, device: str = "cpu") -> Any:
+    """Read a result that `save` wrote, onto a device. A damaged or newer file is a `ValueError`.
+
+    Examples
+    --------
+    >>> gr.save(gr.trace(np.eye(3)), "trace.npz")
+    >>> float(gr.load("trace.npz"))
+    3.0
+    """
+    backend = get_backend(device)
+    with phase("load"), backend.activate():
+        kind, seed, options, arrays = read_archive(path)
+        classes = {cls.__name__: cls for cls in Result.__subclasses__()}
+        if kind not in classes:
+            hint = f"; use {kind}.load" if kind.startswith("Streaming") else ""
+            raise ValueError(f"{path} holds a {kind}, which is not a result{hint}")
+        fields = {}
+        with blaming(path):
+            for name in (field.name for field in dataclasses.fields(classes[kind])):
+                if f"{name}.shape" in arrays:
+                    parts = tuple(arrays[f"{name}.{part}"] for part in _SPARSE_PARTS)
+                    fields[name] = scipy.sparse.csr_array(
+                        parts, shape=tuple(arrays[f"{name}.shape"])
+                    )
+                    fields[name].check_format()
+                elif name in arrays:
+                    fields[name] = arrays[name] if arrays[name].ndim else arrays[name].item()
+            loaded = classes[kind](seed=seed, options=options, **fields)
+        moving = {
+            name: x for name, x in fields.items() if np.ndim(x) and name not in _STAYS_ON_HOST
+        }
+        return dataclasses.replace(
+            loaded, **{name: backend.device.to_device(x) for name, x in moving.items()}
+        )

@@ -1,0 +1,147 @@
+"""Threads, fork, interrupts, leaks, imports and read-only installs."""
+
+import concurrent.futures
+import gc
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import threadpoolctl
+
+import gpurandla as gr
+from tests.support.catalogue import CATALOGUE
+from tests.support.matrices import dense, distance, noise, sparse_noise
+
+posix = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and signals")
+PRELUDE = """
+import os, signal, sys, numpy as np, scipy.sparse, threadpoolctl, gpurandla as gr
+A = scipy.sparse.random_array((4000, 1500), density=0.03, format="csr", rng=0)
+def work(): return gr.rsvd(A, 20, n_iter=1, rng=0).s
+def blas(): return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+"""
+
+
+def python(code, prelude=PRELUDE, **options):
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2", **options.pop("env", {})}
+    command = [sys.executable, "-c", prelude + textwrap.dedent(code)]
+    finished = subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=90, **options
+    )
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout.split()
+
+
+def test_importing_loads_nothing_heavy():
+    heavy = "cupy numba dask sklearn matplotlib torch h5py zarr pandas typer tqdm"
+    assert (
+        python(f"import sys, gpurandla; print(*set({heavy!r}.split()) & set(sys.modules))", "")
+        == []
+    )
+
+
+def test_eight_threads_at_once():
+    large, names = sparse_noise(4000, 1500, 0.03), list(CATALOGUE)
+
+    def work(name):
+        entry = CATALOGUE[name]
+        outputs = entry.outputs(entry.call(entry.matrix(np.float64), rng=0))
+        return [*map(dense, outputs), gr.rsvd(large, 5, n_iter=0, rng=0).s]
+
+    with threadpoolctl.threadpool_limits(2):
+        before, expected = threadpoolctl.threadpool_info(), [work(name) for name in names]
+        with concurrent.futures.ThreadPoolExecutor(8) as pool:
+            for alone, together in zip(expected, pool.map(work, names, timeout=120), strict=True):
+                assert max(map(distance, alone, together)) < 1e-7
+        assert threadpoolctl.threadpool_info() == before
+
+
+def test_thread_limits_are_obeyed():
+    code = """
+        import threading
+        with threadpoolctl.threadpool_limits(int(os.environ["LIMIT"])):
+            work()
+        print(threading.active_count())
+    """
+    assert (
+        python(code, env={"LIMIT": "1"})
+        == python(code, env={"LIMIT": "2", "OMP_NUM_THREADS": "1"})
+        == ["1"]
+    )
+    if os.cpu_count() > 1:
+        assert python(code, env={"LIMIT": "2", "OMP_NUM_THREADS": "2"}) == ["2"]
+
+
+@posix
+def test_after_fork_and_after_interrupts():
+    code = """
+        import faulthandler, threading, time, warnings
+        faulthandler.dump_traceback_later(45, exit=True)
+        warnings.simplefilter("ignore", DeprecationWarning)
+        expected, before = work(), blas()
+        busy = threading.Thread(target=gr.rsvd, args=(A, 20), kwargs={"n_iter": 10, "rng": 0})
+        busy.start()
+        time.sleep(0.02)
+        if os.fork() == 0:  # while another thread is inside a call
+            signal.alarm(60)
+            os._exit(not (blas() == before and np.allclose(work(), expected)))
+        print(os.wait()[1])
+        busy.join()
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        for delay in np.linspace(1e-4, 0.04, 40):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, delay)
+                for _ in range(200):
+                    work()
+            except KeyboardInterrupt:
+                pass
+            assert blas() == before, delay
+        print(np.allclose(work(), expected), blas() == before)
+    """
+    assert python(code) == ["0", "True", "True"]
+
+
+@posix
+def test_a_read_only_install_with_no_home(tmp_path):
+    package = tmp_path / "gpurandla"
+    shutil.copytree(Path(gr.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # Permissions do not stop root, but a file in the place of each cache folder does.
+    for folder in [package, *filter(Path.is_dir, package.rglob("*"))]:
+        (folder / "__pycache__").touch()
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), os.devnull)
+    code = """
+        import gpurandla as gr, numpy as np
+        print(gr.__file__, gr.rsvd(np.ones((99, 99)), 1, n_iter=0).s.round())
+    """
+    assert python(code, "", cwd=tmp_path, env=nowhere) == [str(package / "__init__.py"), "[99.]"]
+    assert not list(tmp_path.rglob("*.nb?"))
+
+
+def test_a_thousand_calls_leak_nothing():
+    A = noise((80, 70))
+    calls = [
+        lambda: gr.rsvd(A, 2, n_iter=0),
+        lambda: gr.trace(A[:70], 8),
+        lambda: gr.amm(A.T, A, 9),
+        lambda: gr.SRFT(4, 80) @ A,
+        lambda: gr.sampled_svd(gr.stream(A, device="cpu"), 1, n_samples=3),
+    ]
+
+    def held_after(rounds):
+        for call in calls * rounds:
+            call()
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    held_after(2)
+    tracemalloc.start()
+    try:
+        before = held_after(20)
+        assert held_after(200) - before < 50_000
+    finally:
+        tracemalloc.stop()

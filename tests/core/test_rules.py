@@ -1,0 +1,200 @@
+"""Every public function, against the rules that all of them keep, on every back end."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import gpurandla as gr
+from gpurandla import tracing
+from gpurandla.backends import backend_of, get_backend, on_gpu
+from gpurandla.results import Result
+from tests.support.catalogue import CATALOGUE, ELSEWHERE
+from tests.support.matrices import DTYPES, dense, distance
+
+every_entry = pytest.mark.parametrize("name", CATALOGUE)
+IN_DOUBLE = {"approx_cholesky", "kernel_ridge"}  # their factors are documented as float64
+
+
+def outputs(on, name, A, rng=0):
+    entry = CATALOGUE[name]
+    return [dense(x) for x in entry.outputs(on(entry.call, A, rng=rng))]
+
+
+def assert_close(expected, found, tolerance):
+    assert len(expected) == len(found)
+    for mine, theirs in zip(expected, found, strict=True):
+        assert distance(mine, theirs) < tolerance
+
+
+def test_every_public_name_is_covered():
+    def is_data(member):
+        return isinstance(member, type) and issubclass(member, Result | Exception)
+
+    needed = {name for name in gr.__all__ if not is_data(getattr(gr, name))}
+    assert needed == {name.partition(",")[0] for name in CATALOGUE} | set(ELSEWHERE)
+    for name, file in ELSEWHERE.items():
+        assert f"gr.{name}(" in (Path(__file__).parents[1] / file).read_text()
+
+
+@every_entry
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_precision_is_kept_and_back_ends_agree(on, dtype, name):
+    entry, is_complex = CATALOGUE[name], np.dtype(dtype).kind == "c"
+    A = entry.matrix(np.complex128 if is_complex else np.float64).astype(dtype)
+    if is_complex and not entry.is_complex:
+        with pytest.raises(TypeError, match="real"):
+            outputs(on, name, A)
+        return
+    found = outputs(on, name, A)
+    floats = [x for x in found if x.ndim and x.dtype.kind in "fc" and name not in IN_DOUBLE]
+    assert all(np.finfo(x.dtype).bits == np.finfo(dtype).bits for x in floats)
+    in_double = A.astype(np.promote_types(dtype, np.float64))
+    expected = [dense(x) for x in entry.outputs(entry.call(in_double, rng=0))]
+    assert_close(expected, found, 1e-7 if A.dtype == in_double.dtype else 1e-3)
+
+
+def messy_csr(A):
+    """With each entry split in two, and the indices out of order."""
+    half = scipy.sparse.csr_matrix(A[:, ::-1] / 2)
+    data, indices = np.repeat(half.data, 2), np.repeat(A.shape[1] - 1 - half.indices, 2)
+    return scipy.sparse.csr_matrix((data, indices, 2 * half.indptr), shape=A.shape)
+
+
+@every_entry
+def test_layouts_and_formats_give_one_answer_and_stay_unchanged(on, name):
+    A = CATALOGUE[name].matrix(np.float64)
+    expected, frozen = outputs(on, name, A), np.asfortranarray(A)
+    frozen.flags.writeable = False
+    messy = on.put(messy_csr(A))
+    views = [on.put(A[::-1].copy())[::-1], on.put(np.repeat(A, 2, axis=1))[:, ::2]]
+    forms = [*views, on.put(frozen), on.put(A.copy()), messy, on.put(scipy.sparse.coo_array(A))]
+    if on.name == "cpu":
+        forms += [A.astype(">f8"), A.tolist(), pd.DataFrame(A), scipy.sparse.lil_matrix(A)]
+    for form in forms:
+        entry = CATALOGUE[name]
+        found = [dense(x) for x in entry.outputs(on.get(entry.call(form, rng=0)))]
+        assert_close(expected, found, 1e-7)
+        assert np.array_equal(dense(on.get(form)), A)
+    assert np.array_equal(on.get(messy.indices), messy_csr(A).indices)
+
+
+@every_entry
+def test_integers_and_half_precision_are_widened(on, name):
+    entry = CATALOGUE[name]
+    whole = np.round(8 * entry.matrix(np.float64))
+    if name in ("nystrom", "solve_laplacian", "approx_cholesky"):  # rounding must keep their class
+        whole = np.diag(np.arange(len(whole)) + 1.0)
+    elif entry.matrix.__name__ in ("general", "decaying"):
+        whole = np.round(100 * entry.matrix(np.float64))
+    for narrow, wide in [(np.int16, np.float64), (np.float16, np.float32)]:
+        pairs = zip(
+            outputs(on, name, whole.astype(narrow)),
+            outputs(on, name, whole.astype(wide)),
+            strict=True,
+        )
+        assert all(a.dtype == b.dtype and distance(a, b) < 1e-3 for a, b in pairs)
+
+
+@every_entry
+def test_a_seed_replays_and_global_state_is_untouched(on, name):
+    entry, before = CATALOGUE[name], np.random.get_state()[1].copy()  # noqa: NPY002
+    A = entry.matrix(np.float64)
+    first = on(entry.call, A, rng=np.random.default_rng(5))
+    seed = first.seed if entry.is_seeded else np.random.default_rng(5)
+    assert_close([dense(x) for x in entry.outputs(first)], outputs(on, name, A, seed), 1e-9)
+    assert np.array_equal(before, np.random.get_state()[1])  # noqa: NPY002
+    if entry.is_seeded:
+        assert len(repr(first)) < 500 and f"seed={seed}" in repr(first)
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            first.seed = 0
+
+
+@pytest.mark.parametrize("name", [name for name, entry in CATALOGUE.items() if entry.powers])
+@pytest.mark.parametrize(
+    ("dtype", "scales"), [(np.float32, (1e-25, 1e20)), (np.float64, (1e-200, 1e200))]
+)
+def test_extreme_scales(on, dtype, scales, name):
+    entry = CATALOGUE[name]
+    A = entry.matrix(dtype)
+    expected = outputs(on, name, A)
+    for c in (2.0 ** np.round(np.log2(c)) for c in scales):  # a power of two keeps A's class
+        found = zip(outputs(on, name, dtype(c) * A), entry.powers, strict=True)
+        assert_close(
+            expected,
+            [x / np.float64(c) ** power for x, power in found],
+            1e-3 if dtype == np.float32 else 1e-7,
+        )
+
+
+@every_entry
+def test_bad_input_is_refused_by_name(on, name):
+    entry = CATALOGUE[name]
+    A = entry.matrix(np.float64)
+    for value in (np.nan, np.inf):
+        broken = A.copy()
+        broken[3, 5] = value
+        for form in (broken, scipy.sparse.csr_array(broken)):
+            with pytest.raises(ValueError, match="finite"):
+                on(entry.call, form, rng=0)
+    for message, wrong in [("empty", A[:, :0]), ("two dimensions", A[None, :, :, None])][
+        : 1 if name.startswith(("rsvd", "estimate_error")) else 2
+    ]:
+        with pytest.raises(ValueError, match=message):
+            on(entry.call, wrong, rng=0)
+    with pytest.raises(TypeError, match="dtype"):
+        entry.call(A.astype(str), rng=0)
+    for option, value in {**entry.bad, "rng": "seven"}.items():
+        with pytest.raises((ValueError, TypeError), match=option):
+            on(entry.call, A, **{option: value})
+
+
+@every_entry
+def test_results_stay_on_the_gpu_of_the_input(emulated, name):
+    entry, second = CATALOGUE[name], get_backend("cuda:1")
+    with second.activate():
+        A = emulated.put(entry.matrix(np.float32))
+    result = entry.call(A, rng=0)
+    members = [value for _, value in result._items()] if isinstance(result, Result) else [result]
+    assert all(backend_of(x) is second for x in members if on_gpu(x))
+
+
+def test_host_and_device_operands_do_not_mix(gpu):
+    A = CATALOGUE["inv"].matrix(np.float64)
+    there = gpu.put(A)
+    for mixed in (
+        lambda: gr.amm(there, A, 5),
+        lambda: gr.lstsq(A, there),
+        lambda: gr.kaczmarz(there, there, x0=A),
+        lambda: gr.inv(there, x0=A),
+        lambda: gr.estimate_error(there, gr.rsvd(A, 2)),
+        lambda: gr.kernel_ridge(there, A[0]),
+        lambda: gr.nearest_neighbors(there, 1, queries=A),
+        lambda: gr.pca(there, 2).transform(A),
+        lambda: gr.cur(A, 2).matmat(there),
+        lambda: gr.StreamingSVD(A.shape, 2).update(A).update(there),
+        lambda: gr.HeavyHitters(0.5).update(gpu.put(np.arange(3))).estimate(np.arange(3)),
+    ):
+        with pytest.raises(TypeError, match=r"cupy\.asarray"):
+            mixed()
+
+
+@every_entry
+def test_calls_are_balanced_nvtx_ranges(name, monkeypatch):
+    depths, stack = [], []
+
+    class Recorder:
+        def push_range(message, color, domain):
+            assert domain == "gpurandla" and isinstance(color, int)
+            depths.append(len(stack))
+            stack.append(message)
+
+        def pop_range(domain):
+            stack.pop()
+
+    monkeypatch.setattr(tracing, "nvtx", Recorder)
+    CATALOGUE[name].call(CATALOGUE[name].matrix(np.float64), rng=0)
+    assert depths[0] == 0 and not stack

@@ -1,0 +1,102 @@
+"""The examples in docstrings, pages and the notebook run, and the reference is complete."""
+
+import dataclasses
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+import gpurandla as gr
+from gpurandla.cli.app import run
+from gpurandla.results import Result
+from tests.support.matrices import noise
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CALLABLE = [
+    name
+    for name in gr.__all__
+    if not (
+        isinstance(member := getattr(gr, name), type) and issubclass(member, Result | Exception)
+    )
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", CALLABLE)
+def test_docstring_examples(name):
+    names = {"gr": gr, "np": np, "Path": Path}
+    example = doctest.DocTestParser().get_doctest(getattr(gr, name).__doc__, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
+)
+def test_page_examples(page, request):
+    code = "\n".join(blocks(page, "python"))
+    if "import cupy" in code:
+        request.getfixturevalue("gpu")
+    exec(compile(code, str(page), "exec"), {})
+
+
+def test_command_line_examples():
+    A = noise((60, 40))
+    Path("folder").mkdir()
+    for name in ("matrix", "folder/a", "folder/b"):
+        np.save(name, A)
+    np.savetxt("table.csv", A[:, :5], delimiter=",", header="a,b,c,d,e", comments="")
+    np.savetxt("rhs.csv", A[:, 0])
+    scipy.io.mmwrite("square.mtx", scipy.sparse.coo_array(A.T @ A))
+    Path("edges.txt").write_text("1 2\n2 3\n3 1\n")
+    (lines,) = blocks(ROOT / "docs" / "command-line.md", "sh")
+    assert [line for line in lines.splitlines() if run(line.split()[1:])] == []
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+def test_the_notebook():
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
+    nbclient.execute(notebook, timeout=300)
+    shown = [
+        kind
+        for cell in notebook.cells
+        for out in cell.get("outputs", [])
+        for kind in out.get("data", [])
+    ]
+    assert shown.count("image/png") == 2 and "text/html" in shown
+
+
+def signature(name):
+    parameters = inspect.signature(getattr(gr, name)).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "rng"]
+    return name + str(inspect.Signature(bare)).replace("'", '"')
+
+
+def test_the_reference_has_every_signature_and_field():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    assert [name for name in CALLABLE if f"`{signature(name)}`" not in text] == []
+    for kind in Result.__subclasses__():
+        (row,) = (line for line in text.splitlines() if line.startswith(f"| `{kind.__name__}`"))
+        assert all(f"`{field.name}`" in row for field in dataclasses.fields(kind)[2:])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
