@@ -96,3 +96,41 @@ def sparse() -> Case:
     return Case(
         title, lambda: gr.rsvd(A, k, rng=0).s, lambda s: worst_value(s, truth), peers, arpack
     )
+
+
+SPECTRA = {
+    "slow": slow_spectrum(1000),
+    "fast": 0.8 ** np.arange(1000),
+    "flat": np.linspace(1, 0.5, 1000),
+    "clustered": 0.7 ** (np.arange(1000) // 30) * np.linspace(1, 0.99, 1000),
+}
+
+
+@case("other-small", shape=(200, 100), k=10)
+@case("other-rank-500", k=500)
+@case("other-rank-5", k=5)
+@case("other-complex", dtype="complex64")
+@case("other-fortran", order="F")
+@case("other-wide", shape=(1000, 8000))
+@case("other-clustered", kind="clustered")
+@case("other-flat", kind="flat")
+@case("other-fast", kind="fast")
+def elsewhere(
+    shape: tuple[int, int] = (3000, 2000),
+    k: int = 50,
+    kind: str = "slow",
+    dtype: str = "float64",
+    order: str = "C",
+) -> Case:
+    """Away from the cases that were tuned for. `accuracy` is the error that scikit-learn reaches."""
+    truth = SPECTRA[kind][: min(shape)]
+    A, floor = planted(*shape, truth, dtype).copy(order), 1e3 * np.finfo(dtype).eps / truth[k]
+    peer = scikit_learn(A, k, 1, good_enough=floor)
+    accuracy = max(worst_value(peer.run(), truth), floor)
+    title = f"`rsvd` {shape[0]} x {shape[1]} {dtype} {order}, {kind} spectrum, rank {k}"
+    return Case(
+        title,
+        lambda: gr.rsvd(A, k, accuracy=accuracy, rng=0).s,
+        lambda s: worst_value(s, truth),
+        [peer],
+    )

@@ -15,11 +15,11 @@ from gpurandla.io.tables import TableOptions, chosen_columns
 from gpurandla.io.text import Row, rows_of, tell, usual_width
 
 _WHOLE = re.compile(r"([+-]?[0-9]{1,40})(?:[.,]0*)?")
-_END_NAMES = re.compile(
-    r"(source|src|from|target|dst|dest|destination|to)([ _]?(node|vertex|id))*"
-    r"|(node|vertex|id)[ _]?[12ab]?",
-    re.IGNORECASE,
+_SOURCE, _TARGET, _WEIGHT = (
+    re.compile(rf"({words})([ _]?(node|vertex|id))*", re.IGNORECASE)
+    for words in ("source|src|from", "target|dst|dest|destination|to", "weight|w")
 )
+_END_NAMES = re.compile(rf"{_SOURCE.pattern}|{_TARGET.pattern}|(node|vertex|id)[ _]?[12ab]?", re.I)
 _BYTES_PER_EDGE = 100
 
 
@@ -48,6 +48,17 @@ def _preamble(head: list[Row], width: int, header: bool | None) -> int:
     )
 
 
+def _named_columns(names: list[str]) -> list[int]:
+    """Source, target and any weight, in any order, if the header names them and no others."""
+    roles = [
+        [j for j, name in enumerate(names) if role.fullmatch(name)]
+        for role in (_SOURCE, _TARGET, _WEIGHT)
+    ]
+    columns = [j for found in roles for j in found]
+    complete = len(roles[0]) == len(roles[1]) == 1 and len(columns) == sum(map(bool, names))
+    return columns if complete else []
+
+
 def read_edges(path: PathLike, options: TableOptions, limit: Limit) -> tuple[Any, Any, bool]:
     """The directed adjacency matrix, the ids of its nodes in order, and whether it has weights."""
     with rows_of(path, options.delimiter, options.skip_rows) as (head, others, delimiter):
@@ -58,7 +69,10 @@ def read_edges(path: PathLike, options: TableOptions, limit: Limit) -> tuple[Any
             tell(
                 path, f"took line {row.line} as {'the header' if row.cells is names else 'a title'}"
             )
-        columns = list(range(int(bool(names) and not names[0]), width))
+        columns = _named_columns(names) or list(range(int(bool(names) and not names[0]), width))
+        if options.columns is None and first and len(_named_columns(head[first - 1].cells)) > width:
+            where = f"{path}, line {head[first].line}, column {width + 1}"
+            raise ValueError(f"{where}: the value is missing")
         if options.columns is not None:
             columns = chosen_columns(path, options.columns, names, width)
         if len(columns) not in (2, 3):

@@ -5,11 +5,12 @@ import re
 from collections.abc import Iterable
 
 _MISSING = re.compile(
-    r"|[-?.\u2013\u2014]+|n/?a|[+-]?nan|null|none|<na>|#.*[!?]|#n/a", re.IGNORECASE
+    r"|[-?.\u2013\u2014]+|n/?a|[+-]?nan|null|none|<na>|#[a-z/0]*[!?]|#n/a", re.IGNORECASE
 )
-_PLAIN = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_PLAIN = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _REAL = re.compile(rf"[+-]?{_PLAIN}")
 _COMPLEX = re.compile(rf"\(?(?:[+-]?{_PLAIN}(?=[+-]))?[+-]?{_PLAIN}j\)?")
+_LONGEST = 2000  # characters; the exact decimal form of any double is shorter
 _SPACES = " '\u00a0\u202f\u2009\u2019"
 # The leading part of a number whose thousands are marked, for each decimal mark.
 _GROUPED = {
@@ -27,6 +28,8 @@ _VALUE = re.compile(
 
 def parse_number(cell: str, decimal: str) -> complex | None:
     """The finite number in a cell, or None."""
+    if len(cell) > _LONGEST:
+        return None
     cell = cell.replace("\u2212", "-").replace("D", "e").replace("d", "e")
     if grouped := _GROUPED[decimal].match(cell):
         cell = grouped[0].replace(grouped[1], "") + cell[grouped.end() :]

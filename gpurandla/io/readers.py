@@ -157,7 +157,7 @@ def read_graph(
         if kind == "table":
             G, ids, weighted = read_edges(path, options, limit)
             if weighted:
-                tell(path, "took the third column as weights")
+                tell(path, "took the column beside the two nodes as weights")
         else:
             G = _read_stored(path, kind, key, limit)
             if G.ndim != 2 or G.shape[0] != G.shape[1]:

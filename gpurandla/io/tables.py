@@ -17,6 +17,7 @@ from gpurandla.io.numbers import guess_decimal, is_text, parse_number
 from gpurandla.io.text import Row, rows_of, tell
 
 _CHUNK_CELLS = 1 << 17
+_TOTAL = re.compile(r"(grand )?(totals?|sum)\W*", re.IGNORECASE)
 _ORDINARY = {".": re.compile(r"[0-9eE+\-.]*"), ",": re.compile(r"[0-9eE+\-,]*")}
 
 
@@ -121,4 +122,13 @@ def read_table(path: PathLike, options: TableOptions, limit: Limit) -> Any:
         while chunk := list(itertools.islice(rows, max(1, _CHUNK_CELLS // layout.width))):
             parts.append(_numbers(path, chunk, layout.width, columns, decimal))
             limit.check(size := size + 2 * parts[-1].nbytes)  # joining the parts copies them
-    return np.concatenate(parts)
+            last = chunk[-1]
+    A = np.concatenate(parts)
+    if layout.labels and len(A) > 1 and _TOTAL.fullmatch(last.cells[0]):
+        is_sum = bool((abs(A[:-1].sum(axis=0) - A[-1]) <= 1e-3 * abs(A[:-1]).sum(axis=0)).all())
+        verdict = (
+            "left out, as it sums the rows above" if is_sum else "kept, as it is not their sum"
+        )
+        tell(path, f"line {last.line}, {last.cells[0]!r}, is {verdict}")
+        return A[:-1] if is_sum else A
+    return A

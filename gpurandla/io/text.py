@@ -75,7 +75,7 @@ def _cleaned(path: PathLike, text: io.TextIOWrapper) -> Iterator[str]:
     for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
         if "\0" in line or len(line) == _LONGEST_LINE:
             raise ValueError(
-                f"{path}, line {number}: this is not a text table, nor another known format"
+                f"{path}, line {number}: a NUL byte or an endless line: this is not a text table"
             )
         yield (line if line.isascii() and "\x1a" not in line else _INVISIBLE.sub("", line)).rstrip(
             "\n"

@@ -28,6 +28,7 @@ def read(tmp_path):
         "9007199254740992 9007199254740993\n9007199254740993 18446744073709551616",
         "Source;Target\nAnn Lee;Bo\nBo;Cy",
         "a b\nb c",
+        "weight,to,from\n1,7,5\n1,100,7",
         "%%MatrixMarket matrix coordinate pattern general\n3 3 2\n1 2\n3 2",
     ],
 )
@@ -52,6 +53,7 @@ def test_weights_loops_directions_and_ids(read):
         ("1,2\n1.23E+17,5", "line 2, column 1"),
         ("1,2\nNA,3", "line 2, column 1: the value is missing"),
         ("1 2 3\n4 5 nan", "line 2, column 3"),
+        ("from,to,weight\n1,2,\n3,4,", "line 2, column 3: the value is missing"),
         ("1 2 3 4\n5 6 7 8", "choose with `columns`"),
     ],
 )

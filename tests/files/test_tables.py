@@ -42,6 +42,7 @@ SAVED = {
     "blank rows": "\n,,\n" + NAMED.replace("6\n", "6\n\n , ,\n") + "\n\n\x1a",
     "trailing separators": NAMED.replace("\n", ",,\n"),
     "labels": LABELLED,
+    "a row of totals": LABELLED + "Total,12.5,6.5,3006.26\n",
     "labels and header": "name,a,b,c\n" + LABELLED,
     "labels and years": "name,2019,2020,2021\nx,1.5,-2.0,3000.25\ny,4.0,.5,6.\nz,7.0,8.0,0.009\n",
     "as R writes": '"a" "b" "c"\n"1" 1.5 -2 3000.25\n"2" 4 .5 6\n"3" 7 8 9e-3\n',

@@ -13,7 +13,7 @@ from gpurandla.errors import DeviceError
 
 __all__ = ["cupy"]
 
-tile_bytes = 128 << 20
+tile_bytes: int = 128 << 20
 
 
 def problem() -> str | None:

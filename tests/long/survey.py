@@ -1,0 +1,153 @@
+"""Random problems against LAPACK: is any answer wrong while it claims `converged`?
+
+python -m tests.long.survey [COUNT [FIRST_SEED]]
+"""
+
+import collections
+import sys
+import warnings
+
+import numpy as np
+import scipy.sparse
+
+import gpurandla as gr
+from tests.support.matrices import (
+    DTYPES,
+    Products,
+    distance,
+    eps,
+    hermitian,
+    noise,
+    orthonormal,
+    rebuilt,
+    wide,
+)
+
+
+def random_spectrum(rng, n):
+    j, cut = np.arange(1.0, n + 1), rng.integers(1, n + 1) // rng.choice([1, 8]) + 1
+    families = [
+        lambda: j ** -rng.uniform(0.05, 3),
+        lambda: rng.uniform(0.3, 0.99) ** j,
+        lambda: np.linspace(1, rng.uniform(0, 1), n),
+        lambda: (
+            np.where(j <= cut, 1, 10 ** -rng.uniform(0, 6)) * np.linspace(1, rng.uniform(0.5, 1), n)
+        ),
+        lambda: rng.uniform(0.3, 0.9) ** (j // rng.integers(2, 40)),
+        lambda: (j <= cut) / j,
+        lambda: np.r_[1 + 10 ** rng.uniform(-2, 2), np.linspace(1, rng.uniform(0, 1), n)][:n],
+        lambda: np.sort(rng.lognormal(0, rng.uniform(0.1, 3), n))[::-1],
+    ]
+    return families[rng.integers(len(families))]()
+
+
+def random_matrix(rng, m, n, s, dtype):
+    """With random singular vectors, or now and then with coordinate vectors on one side."""
+    U, V = (orthonormal(size, len(s), dtype, rng.integers(2**31)) for size in (m, n))
+    U = np.eye(m, len(s)) if rng.random() < 0.2 else U
+    return ((U * s) @ V.conj().T).astype(dtype)
+
+
+def in_some_form(rng, A):
+    return [np.asarray, np.asfortranarray, scipy.sparse.csr_array, Products][rng.integers(4)](A)
+
+
+def values_are_right(found, truth, accuracy, dtype):
+    truth = truth[: len(found)]
+    return bool((abs(found - truth) <= accuracy * truth + 40 * eps(dtype) * truth[0]).all())
+
+
+def is_within_two(estimate, truth):
+    return truth / 2 <= estimate <= 2 * truth
+
+
+def by_rank(rng, dtype):
+    m, n = rng.integers(20, 320, 2)
+    A = random_matrix(rng, m, n, random_spectrum(rng, min(m, n)), dtype)
+    k, accuracy = int(rng.integers(1, min(m, n, 40) + 1)), rng.choice([1e-1, 1e-2, 1e-2, 1e-4])
+    method = [None, "krylov", "krylov", "subspace"][rng.integers(4)]
+    svd = gr.rsvd(in_some_form(rng, A), k, accuracy=accuracy, method=method, rng=rng)
+    right = values_are_right(svd.s, np.linalg.svd(wide(A), compute_uv=False), accuracy, dtype)
+    return svd.converged, right, is_within_two(svd.error, distance(A, rebuilt(svd)))
+
+
+def by_tol(rng, dtype):
+    m, n = rng.integers(20, 220, 2)
+    A = random_matrix(rng, m, n, random_spectrum(rng, min(m, n)), dtype)
+    tol = 10 ** -rng.uniform(0.1, 4 if eps(dtype) > 1e-8 else 12)
+    if rng.random() < 0.5:
+        found = gr.rsvd(in_some_form(rng, A), tol=tol, rng=rng)
+        error = distance(A, rebuilt(found))
+    else:
+        found = gr.interp_decomp(in_some_form(rng, A), tol=tol, rng=rng)
+        error = distance(A, wide(A)[:, found.indices] @ found.Z)
+    return (
+        found.converged,
+        error <= tol,
+        is_within_two(found.error, error) or error < 30 * eps(dtype),
+    )
+
+
+def eigenvalues(rng, dtype):
+    n, definite = rng.integers(20, 260), rng.random() < 0.5
+    A = hermitian(
+        random_spectrum(rng, n) * (1 if definite else rng.choice([-1, 1], n)),
+        dtype,
+        rng.integers(2**31),
+    )
+    method = gr.nystrom if definite and rng.random() < 0.5 else gr.reigh
+    values, V = found = method(in_some_form(rng, A), int(rng.integers(1, 21)), rng=rng)
+    truth = np.sort(abs(np.linalg.eigvalsh(wide(A))))[::-1]
+    error = distance(A, (wide(V) * values) @ wide(V).conj().T)
+    return (
+        found.converged,
+        values_are_right(abs(values), truth, 1e-2, dtype),
+        is_within_two(found.error, error),
+    )
+
+
+def traces(rng, dtype):
+    n = rng.integers(110, 200)
+    values = np.maximum(random_spectrum(rng, n), 1e-3) * rng.choice([-1, 1], n) ** rng.integers(2)
+    A, method = (
+        hermitian(values, dtype, rng.integers(2**31)),
+        rng.choice(["xtrace", "hutch++", "hutchinson"]),
+    )
+    low, high = gr.trace(A, int(rng.integers(30, 100)), method=str(method), rng=rng).interval()
+    return False, True, low.real <= np.trace(wide(A)).real <= high.real
+
+
+def least_squares(rng, dtype):
+    n = rng.integers(1, 40)
+    m, condition = rng.integers(n, 1500), 10 ** rng.uniform(0, 3 if eps(dtype) > 1e-8 else 10)
+    A = random_matrix(rng, m, n, np.geomspace(1, 1 / condition, n), dtype)
+    A = A.T.copy() if rng.random() < 0.3 else A
+    b = A @ noise(A.shape[1], dtype) + dtype(10 ** -rng.uniform(0, 8)) * noise(len(A), dtype, 1)
+    found = gr.lstsq(in_some_form(rng, A), b, method="precondition", rng=rng)
+    x = np.linalg.lstsq(wide(A), wide(b), rcond=0)[0]
+    wedin = condition * (np.linalg.norm(x) + condition * np.linalg.norm(b - wide(A) @ x))
+    return found.converged, np.linalg.norm(found.x - x) <= 100 * eps(dtype) * wedin, None
+
+
+def main(count=10_000, first_seed=0):
+    warnings.simplefilter("ignore", gr.ConvergenceWarning)
+    kinds = [by_rank] * 5 + [by_tol, eigenvalues, eigenvalues, traces, least_squares]
+    tally = collections.defaultdict(collections.Counter)
+    for seed in range(first_seed, first_seed + count):
+        rng, kind = np.random.default_rng(seed), kinds[seed % len(kinds)]
+        converged, right, covered = kind(rng, DTYPES[rng.integers(4)])
+        wrong = converged and not right
+        tally[kind.__name__].update(
+            run=1, converged=int(converged), wrong=int(wrong), covered=int(bool(covered))
+        )
+        if wrong:
+            print(
+                f"seed {seed}: {kind.__name__} is wrong, and claims to have converged", flush=True
+            )
+    for name, counts in tally.items():
+        print(name, dict(counts))
+    return int(any(counts["wrong"] for counts in tally.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
