@@ -11,6 +11,7 @@ CASES: dict[str, dict[str, Callable[[], "Case"]]] = {"cpu": {}, "cuda": {}}
 
 # BLAS and OpenMP threads spin for a while after a call, and would slow whoever runs next.
 _SETTLE_SECONDS = 0.25
+_SHORTEST_SECONDS = 0.04
 
 
 @dataclass
@@ -49,10 +50,13 @@ def case(name: str, device: str = "cpu", /, **arguments: Any) -> Callable[[Any],
 
 
 def wall_seconds(run: Run) -> float:
+    """A short call is repeated, or the pause before it would be most of what is measured."""
     time.sleep(_SETTLE_SECONDS)
-    start = time.perf_counter()
-    run()
-    return time.perf_counter() - start
+    start, calls = time.perf_counter(), 0
+    while (elapsed := time.perf_counter() - start) < _SHORTEST_SECONDS:
+        run()
+        calls += 1
+    return elapsed / calls
 
 
 def timed_once(name: str, run: Run) -> tuple[Any, dict[str, str]]:

@@ -20,10 +20,13 @@ def iterated(name: str, run: Callable[[int], Any], error: Any, goal: float, targ
 
 
 def scikit_learn(A: Any, k: int, target: float, good_enough: float = 0.0) -> Peer:
-    from sklearn.utils.extmath import randomized_svd
+    from sklearn.utils import extmath
+
+    # Only the unchecked form takes complex input.
+    svd = extmath._randomized_svd if A.dtype.kind == "c" else extmath.randomized_svd
 
     def run() -> Any:
-        return randomized_svd(A, k, random_state=0)[1]
+        return svd(A, k, random_state=0)[1]
 
     return Peer("scikit-learn", run, target, good_enough=good_enough)
 
@@ -122,11 +125,11 @@ def elsewhere(
     dtype: str = "float64",
     order: str = "C",
 ) -> Case:
-    """Away from the cases that were tuned for. `accuracy` is the error that scikit-learn reaches."""
+    """Away from the tuned cases. `accuracy` is the error that scikit-learn reaches."""
     truth = SPECTRA[kind][: min(shape)]
     A, floor = planted(*shape, truth, dtype).copy(order), 1e3 * np.finfo(dtype).eps / truth[k]
     peer = scikit_learn(A, k, 1, good_enough=floor)
-    accuracy = max(worst_value(peer.run(), truth), floor)
+    accuracy = float(np.clip(worst_value(peer.run(), truth), floor, 0.05))
     title = f"`rsvd` {shape[0]} x {shape[1]} {dtype} {order}, {kind} spectrum, rank {k}"
     return Case(
         title,

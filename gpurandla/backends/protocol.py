@@ -69,6 +69,9 @@ class DensePart(Protocol):
     def eigh(self, G: Array) -> tuple[Array, Array]:
         """Ascending eigenvalues and their vectors. Failure raises LinAlgError."""
 
+    def top_eigh(self, G: Array, count: int) -> tuple[Array, Array]:
+        """The last `count` of those, for one matrix."""
+
     def eigvalsh(self, G: Array) -> Array: ...
 
     def svd(self, A: Array) -> tuple[Array, Array, Array]:

@@ -51,7 +51,7 @@ class Progress:
         seen = _ratio(last.max(axis=-1, keepdims=True), before.max(axis=-1, keepdims=True))
         promised = self._promised_rate(np.minimum(block[..., -1:] / size, 1)) ** steps
         least = 3 if done == 2 else 0.5  # the first rate flatters
-        cautious = last * np.maximum(_series(np.maximum(seen, promised)), least)
+        cautious = self._stride * last * np.maximum(_series(np.maximum(seen, promised)), least)
         own = np.minimum(last * _series(_ratio(last, before)), cautious)
         return np.minimum(bound, cautious), np.minimum(bound, own)
 

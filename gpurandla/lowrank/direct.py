@@ -18,7 +18,7 @@ from gpurandla.backends.arrays import (
     transpose,
 )
 from gpurandla.linalg.ranges import Goal
-from gpurandla.linalg.spectral import fix_signs, gram_svd, smallest_rank, svd_of_product
+from gpurandla.linalg.spectral import fix_signs, smallest_rank, svd_of_product
 from gpurandla.operators import Operator, tall
 from gpurandla.operators.distributed import is_distributed
 from gpurandla.tracing import phase
@@ -72,17 +72,16 @@ def _by_gram(A: Operator, rank: int) -> Factors | None:
     with phase("gram_svd"), A.own_threads():
         resolution = math.sqrt(epsilon(A.dtype))
         G = A.sum_blocks(lambda block, _: tall.inner(*[block.toarray()] * 2))
-        if not 1e-20 < float(G.trace().real) < 1e30:  # also hands NaN to a path that reports it
+        if not 1e-20 < (total := float(G.trace().real)) < 1e30:  # NaN goes on to be reported
             return None
-        s, V = gram_svd(G)
-        first, last, tail, total = to_host(
-            A.backend.xp.stack([s[0], s[rank - 1], (s[rank:] ** 2).sum() ** 0.5, norm(s)])
-        )
-        if min(last, 10 * tail) ** 2 < resolution * first**2:
+        squares, V = A.backend.dense.top_eigh(G, rank)
+        squares = to_host(squares)
+        tail = total - squares.sum()
+        if min(squares[0], 100 * tail) < resolution * squares[-1]:
             return None
-        V = cast(V[:, :rank], A.dtype)
+        V = cast(V[:, ::-1].copy(), A.dtype)
         U, s, Vh = svd_of_product(A.image(V), adjoint(V))
-        return Factors(U, cast(s, real_dtype(A.dtype)), Vh, tail / total)
+        return Factors(U, cast(s, real_dtype(A.dtype)), Vh, math.sqrt(tail / total))
 
 
 def _by_lapack(A: Operator, goal: Goal) -> Factors:

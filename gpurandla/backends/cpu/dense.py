@@ -3,6 +3,8 @@
 Hot loops stay on NumPy's BLAS: SciPy's wheel carries a second one, whose idle threads spin.
 """
 
+import contextlib
+
 import numpy as np
 import scipy.linalg
 
@@ -144,6 +146,17 @@ def inverse_cholesky(G: Array) -> Array:
 
 def eigh(G: Array) -> tuple[Array, Array]:
     return np.linalg.eigh(G)
+
+
+def top_eigh(G: Array, count: int) -> tuple[Array, Array]:
+    if 4 * count <= len(G):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            wanted = len(G) - count, len(G) - 1
+            values, vectors = scipy.linalg.eigh(G, subset_by_index=wanted, check_finite=False)
+            if len(values) == count:  # bisection can lose count in a tight cluster
+                return values, vectors
+    values, vectors = eigh(G)
+    return values[-count:], vectors[:, -count:]
 
 
 def eigvalsh(G: Array) -> Array:

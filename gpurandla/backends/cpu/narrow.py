@@ -21,7 +21,7 @@ from gpurandla.backends.cpu.threads import kernel, split
 from gpurandla.backends.protocol import Array
 
 _ROWS = 6  # with four vectors a row, 24 of the 32 registers hold sums
-_DEPTH = 256  # of a packed piece of X, which has to stay in the second-level cache
+_DEPTH = 512  # of a packed piece of X, which has to stay in the second-level cache
 _WIDEST_BYTES = 1024
 _LEAST_WORK = 1 << 25  # multiply-adds; below this A is likely in cache, where BLAS is as fast
 

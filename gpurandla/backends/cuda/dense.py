@@ -70,6 +70,11 @@ def eigh(G: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def top_eigh(G: Array, count: int) -> tuple[Array, Array]:
+    values, vectors = eigh(G)
+    return values[-count:], vectors[:, -count:]
+
+
 def eigvalsh(G: Array) -> Array:
     with cupyx.errstate(linalg="raise"):
         return cupy.linalg.eigvalsh(G)
