@@ -44,7 +44,7 @@ __device__ T sampled(const T *h, int j, const i64 *picks, const Real<T> *weights
 
 // blockIdx.x picks the strip and blockIdx.y the groups. Shared memory: length * 128 bytes.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, 2)
     pruned_transform(const T *A, i64 columns, int hartley, const i64 *sources, const Real<T> *signs,
                      i64 groups, int length, const i64 *picks, const Real<T> *weights, i64 d,
                      const Real<T> *twiddles, T *out) {

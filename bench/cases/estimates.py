@@ -9,6 +9,7 @@ import scipy.sparse
 import gpurandla as gr
 from bench.cases import data_file
 from bench.harness import Case, Peer, case, limit
+from bench.limits import bare_products
 
 
 @case("triangles")
@@ -32,6 +33,7 @@ def triangles() -> Case:
         return lambda _: np.median([abs(count(seed) / 1_612_010 - 1) for seed in range(100)])
 
     peers = [Peer("PyLops Hutch++", theirs, 1.5, error=median_error(theirs))]
+    peers.append(limit("its products with A", bare_products(G, ours)))
     return Case("`count_triangles` of ego-Facebook, 96 products", ours, median_error(ours), peers)
 
 
@@ -71,10 +73,18 @@ def neighbors() -> Case:
     def brute_force() -> Any:
         return NearestNeighbors(n_neighbors=10, algorithm="brute").fit(X).kneighbors(Q)
 
+    def scores() -> None:
+        P = X[:, :17].T.copy()
+        for first in range(0, len(X), 100):
+            Q[:, :17] @ P[:, first : first + 100]
+
     truth = brute_force()[1]
     return Case(
         "`nearest_neighbors` 100000 x 256 near 16 dimensions, 10000 queries, k = 10",
         lambda: gr.nearest_neighbors(X, 10, queries=Q, rng=0),
         lambda found: 1 - (found[1][:, :, None] == truth[:, None]).any(axis=2).mean(),
-        [Peer("scikit-learn brute force", brute_force, 5, good_enough=0.05)],
+        [
+            Peer("scikit-learn brute force", brute_force, 5, good_enough=0.05),
+            limit("all scores in 17 dimensions", scores),
+        ],
     )

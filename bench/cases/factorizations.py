@@ -9,6 +9,7 @@ import scipy.linalg.interpolative
 import gpurandla as gr
 from bench.cases import planted, random_csr, slow_spectrum, worst_value
 from bench.harness import Case, Peer, case, limit
+from bench.limits import bare_products
 
 
 def square_products(n: int, flops: float) -> Peer:
@@ -80,5 +81,8 @@ def sparse_pca() -> Case:
         "`pca` CSR 100000 x 20000 float32, 4M entries, 50 components",
         lambda: gr.pca(X, k, rng=0).explained_variance,
         lambda variances: worst_value(variances, truth),
-        [Peer("scikit-learn `PCA`", theirs, 3, good_enough=0.01)],
+        [
+            Peer("scikit-learn `PCA`", theirs, 3, good_enough=0.01),
+            limit("its products with A", bare_products(X, lambda: gr.pca(X, k, rng=0))),
+        ],
     )

@@ -13,6 +13,7 @@ import numpy as np
 import gpurandla as gr
 from bench.cases import peak_bytes, planted, random_csr, slow_spectrum, worst_value
 from bench.harness import Case, Peer, case, limit
+from bench.limits import bare_products
 
 
 @case("stack")
@@ -50,7 +51,9 @@ def distributed() -> Case:
     G = np.random.default_rng(0).standard_normal((200_000, 600), dtype=np.float32)
     whitener = np.linalg.inv(np.linalg.cholesky((G.T @ G).astype(float))).T
     right = whitener @ (truth[:, None] * planted(600, 1000, np.ones(600)))
-    A = da.from_array(G @ right.astype(np.float32), chunks=(20_000, -1), name=False).persist()
+    held = G @ right.astype(np.float32)
+    A = da.from_array(held, chunks=(20_000, -1), name=False).persist()
+    products = bare_products(held, lambda: gr.rsvd(held, 50, rng=0))
 
     def theirs() -> Any:
         return dask.compute(*da.linalg.svd_compressed(A, 50, n_power_iter=2, seed=0))[1]
@@ -59,7 +62,10 @@ def distributed() -> Case:
         "`rsvd` Dask array 200000 x 1000 float32, rank 50",
         lambda: dask.compute(*gr.rsvd(A, 50, rng=0))[1],
         lambda s: worst_value(s, truth),
-        [Peer("`svd_compressed`, two iterations", theirs, 2.5)],
+        [
+            Peer("`svd_compressed`, two iterations", theirs, 2.5),
+            limit("the products of `rsvd` in memory", products),
+        ],
     )
 
 

@@ -46,7 +46,10 @@ def sparse() -> Case:
         "CountSketch CSR 1000000 x 1000, 10M entries, to 2000 rows",
         lambda: gr.CountSketch(2000, A.shape[0], rng=0) @ A,
         distortion(A.data @ A.data),
-        [clarkson_woodruff(A, 6)],
+        [
+            clarkson_woodruff(A, 6),
+            limit("one read of A", lambda: (A.data @ A.data, A.indices.max())),
+        ],
     )
 
 

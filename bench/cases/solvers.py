@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 import gpurandla as gr
 from bench.cases import planted
 from bench.harness import Case, Peer, case, limit
+from bench.limits import bare_products
 
 
 @case("kaczmarz-rows", block_size=1)
@@ -87,6 +88,7 @@ def laplacian() -> Case:
     peers = [
         Peer("approx-chol with CG", lambda: with_cg(approx_chol.factorize(L)), 1, good_enough=1e-8),
         Peer("PyAMG with CG", by_amg, 3, good_enough=1e-8),
+        limit("its products with L", bare_products(L, lambda: gr.solve_laplacian(L, b, rng=0))),
     ]
     return Case(
         "`solve_laplacian` 60^3 grid, weights 1e-3 to 1e3, to 1e-8",

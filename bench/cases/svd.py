@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 import gpurandla as gr
 from bench.cases import peak_bytes, planted, random_csr, slow_spectrum, worst_value
 from bench.harness import Case, Peer, case, limit, timed_once
-from gpurandla.backends.cpu import dense
+from bench.limits import bare_products
 
 
 def iterated(name: str, run: Callable[[int], Any], error: Any, goal: float, target: float) -> Peer:
@@ -29,26 +29,6 @@ def scikit_learn(A: Any, k: int, target: float, good_enough: float = 0.0) -> Pee
         return svd(A, k, random_state=0)[1]
 
     return Peer("scikit-learn", run, target, good_enough=good_enough)
-
-
-def bare_products(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
-    """Records the products with A that `run` makes, to repeat them and nothing else."""
-    calls, originals = [], (dense.matmul, dense.inner)
-
-    def recording(product: Any) -> Any:
-        def call(left: Any, right: Any) -> Any:
-            if left.size == A.size and np.may_share_memory(left, A):
-                calls.append((product, left, right))
-            return product(left, right)
-
-        return call
-
-    dense.matmul, dense.inner = map(recording, originals)
-    try:
-        run()
-    finally:
-        dense.matmul, dense.inner = originals
-    return lambda: [product(left, right).shape for product, left, right in calls]
 
 
 @case("rsvd-tall", m=100_000, n=500, k=50, dtype="float32")
@@ -94,7 +74,8 @@ def sparse() -> Case:
         return scipy.sparse.linalg.svds(A, k, rng=0)[1][::-1]
 
     truth, arpack = timed_once("SciPy `svds`", by_arpack)
-    peers = [scikit_learn(A, k, 4, good_enough=0.01)]
+    products = bare_products(A, lambda: gr.rsvd(A, k, rng=0))
+    peers = [scikit_learn(A, k, 4, good_enough=0.01), limit("its products with A", products)]
     title = "`rsvd` CSR 200000 x 20000 float32, 8M entries, rank 50"
     return Case(
         title, lambda: gr.rsvd(A, k, rng=0).s, lambda s: worst_value(s, truth), peers, arpack

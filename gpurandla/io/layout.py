@@ -94,7 +94,7 @@ def find_layout(
     if first == len(rows):
         raise ValueError(f"{path} holds no data below line {rows[-1].line}")
 
-    names: list[str] = []
+    names, titles = list[str](), list[Row]()
     is_index = textual[0] or (
         len(rows) > first + 1 and _counts_up([row.cells[0] for row in rows[first:]])
     )
@@ -106,7 +106,10 @@ def find_layout(
         if names and names[-1] is row.cells[-1]:
             tell(path, f"took line {row.line} as the header")
         else:
-            tell(path, f"skipped line {row.line} as a title: {' '.join(row.cells)[:40]!r}")
+            titles.append(row)
+    if titles:
+        more = f", and {len(titles) - 1} more down to line {titles[-1].line}" * (len(titles) > 1)
+        tell(path, f"skipped line {titles[0].line} as a title{more}")
     above = rows[first - 1].cells if first and not names and not spaced else []
     if len(above) > width > 1:
         where = f"{path}, line {rows[first].line}, column {width + 1}"

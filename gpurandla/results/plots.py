@@ -46,7 +46,9 @@ def draw(result: Any, ax: Any) -> None:
 
 
 def _count_axis(ax: Any, label: str, values: Any, value_label: str) -> None:
-    ax.set(xlabel=label, ylabel=value_label, yscale="log" if (values > 0).any() else "linear")
+    positive = values[values > 0]
+    is_wide = positive.size and positive.max() > 10 * positive.min()
+    ax.set(xlabel=label, ylabel=value_label, yscale="log" if is_wide else "linear")
     ax.xaxis.get_major_locator().set_params(integer=True)
 
 

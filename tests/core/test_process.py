@@ -122,6 +122,7 @@ def test_a_read_only_install_with_no_home(tmp_path):
     assert not list(tmp_path.rglob("*.nb?"))
 
 
+@pytest.mark.filterwarnings("ignore:sys._clear_type_cache:DeprecationWarning")
 def test_a_thousand_calls_leak_nothing():
     A = noise((80, 70))
     calls = [
@@ -136,12 +137,13 @@ def test_a_thousand_calls_leak_nothing():
         for call in calls * rounds:
             call()
         gc.collect()
-        return tracemalloc.get_traced_memory()[0]
+        sys._clear_type_cache()  # bounded, but it fills slowly with the names that ctypes looks up
+        return len(tracemalloc.take_snapshot().traces)
 
     held_after(2)
     tracemalloc.start()
     try:
-        before = held_after(20)
-        assert held_after(200) - before < 50_000
+        before = held_after(10)
+        assert held_after(200) - before < 150  # one object a call, of any one kind, would be 200
     finally:
         tracemalloc.stop()

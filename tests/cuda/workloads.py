@@ -81,4 +81,7 @@ def record(on, family):
         run(on, family)
     finally:
         Machine.on_launch = None
-    return launches
+    # Starting threads under a sanitizer is slow, and a loop's middle launches are all alike.
+    names = dict.fromkeys(name for name, _ in launches)
+    alike = ([launch for launch in launches if launch[0] == name] for name in names)
+    return [launch for group in alike for launch in group[:2] + group[2:][-2:]]

@@ -24,7 +24,7 @@ TEMPLATE_RANGES = {
     "I": ("int", "i64"),
 }
 _DECLARATION = re.compile(
-    r"template <([^>]*)>\s*__global__ void\s+(?:__launch_bounds__\(\w+\)\s+)?(\w+)\(([^)]*)\)"
+    r"template <([^>]*)>\s*__global__ void\s+(?:__launch_bounds__\([^)]*\)\s+)?(\w+)\(([^)]*)\)"
 )
 _PARAMETER = re.compile(r"(?:const )?([\w<>]+) (\*?)(\w+)")
 

@@ -8,7 +8,7 @@
 #define __global__
 #define __device__
 #define __align__(bytes)
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 // Turns the declaration of an unsized shared array into that of a pointer to one.
 #define __shared__ PER_THREAD
 #define shared_bytes (*shared_memory)

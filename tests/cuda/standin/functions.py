@@ -21,6 +21,8 @@ def _from_numpy(name, waits=False, sequences=False):
         count("syncs", waits)
         if name == "repeat" and isinstance(args[1], ndarray):
             raise TypeError("repeats on the device would need a wait")
+        if name == "where" and not isinstance(args[0], ndarray):
+            raise AttributeError("the condition has no attribute 'astype'")
         keywords = {key: unwrap(value) for key, value in kwargs.items()}
         result = getattr(np, name)(*(unwrap(arg, sequences=sequences) for arg in args), **keywords)
         return kwargs["out"] if "out" in kwargs else wrap(result, kwargs.get("order", "C"))
@@ -127,7 +129,8 @@ def _factorization(name, order, garbage):
 
         result = compute(a)
         return wrap(
-            tuple(result) if isinstance(result, tuple) else result, order if a.ndim == 2 else "C"
+            tuple(result) if isinstance(result, tuple) else result,
+            order if a.ndim == 2 and kwargs.get("mode") != "raw" else "C",
         )
 
     return function
