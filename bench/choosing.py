@@ -1,4 +1,4 @@
-"""Prints the table of low-rank methods in docs/methods.md: passes, memory and error side by side."""
+"""Prints the table of low-rank methods in docs/methods.md."""
 
 import warnings
 from functools import partial

@@ -11,6 +11,7 @@ CASES: dict[str, dict[str, Callable[[], "Case"]]] = {"cpu": {}, "cuda": {}}
 
 # BLAS and OpenMP threads spin for a while after a call, and would slow whoever runs next.
 _SETTLE_SECONDS = 0.25
+_LONG_ROUND_SECONDS = 10  # such cases get three rounds at most
 _SHORTEST_SECONDS = 0.04
 
 
@@ -86,7 +87,9 @@ def measure(name: str, built: Case, device: str, repeats: int) -> dict[str, Any]
         outcome = peer.run()
         errors.append(None if peer.is_limit else float((peer.error or built.error)(outcome)))
     runs = [built.ours, *(peer.run for peer in built.peers)]
-    rounds = [[clock(run) for run in runs] for _ in range(repeats)]
+    rounds = [[clock(run) for run in runs]]
+    repeats = min(repeats, 3) if sum(rounds[0]) > _LONG_ROUND_SECONDS else repeats
+    rounds += [[clock(run) for run in runs] for _ in range(repeats - 1)]
     seconds, *others = (statistics.median(times) for times in zip(*rounds, strict=True))
     rows = []
     for peer, their_seconds, their_error in zip(built.peers, others, errors, strict=True):
@@ -104,4 +107,5 @@ def measure(name: str, built: Case, device: str, repeats: int) -> dict[str, Any]
             }
         )
     summary = {"case": name, "title": built.title, "seconds": seconds, "error": error}
+    summary["rounds"] = len(rounds)
     return {**summary, "peers": rows, "notes": built.notes}

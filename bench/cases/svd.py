@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse.linalg
 
 import gpurandla as gr
 from bench.cases import peak_bytes, planted, random_csr, slow_spectrum, worst_value
-from bench.harness import Case, Peer, case, limit, timed_once
+from bench.harness import Case, Peer, case, limit, timed_once, wall_seconds
 from bench.limits import bare_products
 
 
@@ -59,10 +60,14 @@ def slow_decay(m: int, n: int, k: int, dtype: str) -> Case:
     }
     reference = scikit_learn(A, k, 4)
     goal = error(reference.run())
-    peers = [reference, *(iterated(name, run, error, goal, 3) for name, run in rivals.items())]
+    # All three run subspace iteration. One that is far behind at equal iterations is not tuned.
+    trials = {name: wall_seconds(partial(run, 3)) for name, run in rivals.items()}
+    close = [name for name, seconds in trials.items() if seconds < 1.25 * min(trials.values())]
+    peers = [reference, *(iterated(name, rivals[name], error, goal, 3) for name in close)]
     peers.append(limit("its products with A", bare_products(A, ours), within=1.3))
     memory = peak_bytes(ours) / ((m + n) * (k + 10) * A.itemsize)
     notes = {"extra memory": f"{memory:.1f} (m + n)(k + 10) entries"}
+    notes |= {f"{name}, 3 iterations": f"{seconds:.2g} s" for name, seconds in trials.items()}
     return Case(f"`rsvd` {m} x {n} {dtype}, rank {k}", ours, error, peers, notes)
 
 

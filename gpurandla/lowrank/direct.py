@@ -23,6 +23,7 @@ from gpurandla.operators import Operator, tall
 from gpurandla.operators.distributed import is_distributed
 from gpurandla.tracing import phase
 
+_COPIED_ENTRIES = 1 << 19
 _SMALL = 64  # a short side up to which LAPACK beats the set-up of an iteration
 
 
@@ -64,7 +65,10 @@ def direct_svd(A: Operator, goal: Goal) -> Factors | None:
 
 def is_small(A: Operator, goal: Goal) -> bool:
     width = 0 if goal.rank is None else goal.width(goal.rank, A.shape)
-    return A.in_memory and min(A.shape) <= max(2 * width, _SMALL)
+    m, n = max(A.shape), min(A.shape)
+    # The direct route makes a dense copy, which has to be small or about as large as the factors.
+    affordable = m * n <= _COPIED_ENTRIES or n <= 2 * (goal.rank or 0)
+    return A.in_memory and n <= max(2 * width, _SMALL) and affordable
 
 
 def _by_gram(A: Operator, rank: int) -> Factors | None:

@@ -1,5 +1,6 @@
 """Column means and spreads, and the centred and scaled matrix, without a copy of the data."""
 
+import functools
 from typing import Any, NamedTuple
 
 from gpurandla.backends import Array
@@ -88,6 +89,21 @@ class Centred(Operator):
     def _transposed_product(self, X: Array) -> Array:
         totals = cast(X.sum(axis=0, dtype=double_dtype(X.dtype)), X.dtype)
         return self.weights * (self.original.T.matmat(X) - self.mean[:, None] * totals)
+
+    @functools.cached_property
+    def _column_sums(self) -> Array:
+        return self.original.T.matmat(self.backend.xp.ones((self.shape[0], 1)))[:, 0]
+
+    def gram(self, X: Array) -> Array:
+        """Beside sparse products, correcting the long side would be a good part of the cost."""
+        if not self.is_sparse:
+            return super().gram(X)
+        self.passes.count += 2
+        X, sums = self.weights * cast(X, self.dtype), self._column_sums
+        shifts = self.mean @ X
+        left = conj(self.backend.xp.stack([sums, self.mean], axis=1))
+        right = self.backend.xp.stack([shifts, sums @ X - self.shape[0] * shifts])
+        return self.weights * (self.original.gram(X) - left @ right)
 
     def toarray(self) -> Array:
         self.passes.count += 1

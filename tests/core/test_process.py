@@ -140,7 +140,8 @@ def test_a_thousand_calls_leak_nothing():
         sys._clear_type_cache()  # bounded, but it fills slowly with the names that ctypes looks up
         return len(tracemalloc.take_snapshot().traces)
 
-    held_after(2)
+    for call in calls:
+        call()
     tracemalloc.start()
     try:
         before = held_after(10)

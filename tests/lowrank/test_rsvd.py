@@ -1,5 +1,3 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -22,6 +20,7 @@ from tests.support.matrices import (
     sparse_noise,
     spectrum,
 )
+from tests.support.memory import peak_bytes
 
 # None lets small problems be solved directly; the names force an iteration.
 every_path = pytest.mark.parametrize("method", [None, "krylov", "subspace"])
@@ -200,16 +199,13 @@ def test_scipy_operators():
         lambda: noise((3000, 2000)),
         lambda: noise((2000, 3000), np.complex64).T,
         lambda: noise((10, 200_000)),
+        lambda: scipy.sparse.eye_array(200_000, 60, format="csr"),
         lambda: scipy.sparse.eye_array(100_000, format="csr"),
     ],
 )
 def test_memory_is_that_of_the_factors(build):
     A = build()
-    gr.rsvd(A, 2, rng=0)
-    tracemalloc.start()
-    gr.rsvd(A, 10 if min(A.shape) > 10 else 2, rng=0)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_bytes(lambda: gr.rsvd(A, 10 if min(A.shape) > 10 else 2, rng=0))
     assert peak < 12 * sum(A.shape) * min(20, *A.shape) * A.dtype.itemsize
 
 

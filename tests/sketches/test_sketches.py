@@ -1,5 +1,4 @@
 import operator
-import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from hypothesis import strategies as st
 
 import gpurandla as gr
 from tests.support.matrices import DTYPES, Products, distance, eps, noise, sparse_noise
+from tests.support.memory import peak_bytes
 
 KINDS = [gr.Gaussian, gr.Rademacher, gr.CountSketch, gr.SparseSign, gr.SRFT, gr.SRHT, gr.Givens]
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -123,9 +123,4 @@ def test_johnson_lindenstrauss():
 @pytest.mark.parametrize("kind", [gr.Gaussian, gr.CountSketch, gr.SparseSign, gr.SRFT, gr.Givens])
 def test_the_matrix_is_never_built(kind):
     S, A = kind(1000, 100_000, rng=0), noise((100_000, 2))
-    S @ A
-    tracemalloc.start()
-    S @ A
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 8 * 1000 * 100_000 / 10
+    assert peak_bytes(lambda: S @ A) < 8 * 1000 * 100_000 / 10
