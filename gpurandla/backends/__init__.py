@@ -24,9 +24,7 @@ def _cpu() -> Backend:
 def _cuda(index: int) -> Backend:
     from gpurandla.backends.cuda import dense, device, random, search, sketch, sparse
 
-    return Backend(
-        f"cuda:{index}", index, device.cupy, device, dense, sparse, random, sketch, search
-    )
+    return Backend(f"cuda:{index}", index, device.xp, device, dense, sparse, random, sketch, search)
 
 
 def host_elimination() -> Any:

@@ -11,7 +11,7 @@ import scipy.sparse
 from gpurandla.backends.cuda.staging import Staging
 from gpurandla.errors import DeviceError
 
-__all__ = ["cupy"]
+xp = cupy
 
 tile_bytes: int = 128 << 20
 
