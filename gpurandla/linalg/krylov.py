@@ -25,6 +25,8 @@ class Progress:
 
     def __init__(self, eps: float, stride: int, method: str) -> None:
         self._eps, self._stride, self._method = eps, stride, method
+        # Subspace iteration pauses while a direction that the start nearly missed catches up.
+        self._margin = stride * (5 if method == "subspace" else 1)
         self._seen: list[_Values] = []
 
     def _promised_rate(self, ratio: _Values) -> _Values:
@@ -51,7 +53,7 @@ class Progress:
         seen = _ratio(last.max(axis=-1, keepdims=True), before.max(axis=-1, keepdims=True))
         promised = self._promised_rate(np.minimum(block[..., -1:] / size, 1)) ** steps
         least = 3 if done == 2 else 0.5  # the first rate flatters
-        cautious = self._stride * last * np.maximum(_series(np.maximum(seen, promised)), least)
+        cautious = self._margin * last * np.maximum(_series(np.maximum(seen, promised)), least)
         own = np.minimum(last * _series(_ratio(last, before)), cautious)
         return np.minimum(bound, cautious), np.minimum(bound, own)
 
