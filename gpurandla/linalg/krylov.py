@@ -27,6 +27,8 @@ class Progress:
         self._eps, self._stride, self._method = eps, stride, method
         # Subspace iteration pauses while a direction that the start nearly missed catches up.
         self._margin = stride * (5 if method == "subspace" else 1)
+        # Its single steps can also be smaller than the noise, and still add up to much more.
+        self._ignored = 1 / 16 if method == "subspace" else 1
         self._seen: list[_Values] = []
 
     def _promised_rate(self, ratio: _Values) -> _Values:
@@ -48,7 +50,8 @@ class Progress:
         steps = max(1, done // 3)  # slow progress is measured over a longer span, clear of noise
         older, old = (self._seen[-1 - back * steps * self._stride] for back in (2, 1))
         before, last = (
-            np.maximum(abs(b - a) - noise, 0) / size for a, b in ((older, old), (old, s))
+            np.maximum(abs(b - a) - self._ignored * noise, 0) / size
+            for a, b in ((older, old), (old, s))
         )
         seen = _ratio(last.max(axis=-1, keepdims=True), before.max(axis=-1, keepdims=True))
         promised = self._promised_rate(np.minimum(block[..., -1:] / size, 1)) ** steps

@@ -11,7 +11,7 @@ from tests.support.matrices import DTYPES
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [
-        *((survey.by_rank, seed) for seed in (681, 893, 1101)),  # slow progress, below the noise
+        *((survey.by_rank, seed) for seed in (681, 893, 1101, 29823)),  # steps below the noise
         (survey.by_rank, 752),  # a cluster wider than the block
         *((survey.by_rank, seed) for seed in (722, 10191, 12263)),  # subspace iteration pauses
         (survey.eigenvalues, 2067),  # eigenvalues of both signs
