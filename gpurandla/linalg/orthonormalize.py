@@ -16,7 +16,6 @@ from gpurandla.backends.arrays import (
     adjoint,
     diagonal_of,
     epsilon,
-    nonzero_or_one,
 )
 from gpurandla.backends.keys import as_key
 from gpurandla.operators import tall
@@ -48,7 +47,9 @@ def _round(Y: Array, against: Array, caution: float) -> tuple[Basis, Array, Arra
     G = tall.inner(Y, Y)
     xp = backend_of(G).xp
     # Lengths from before the projection, so that cancellation in it counts as growth.
-    lengths = nonzero_or_one(xp.sqrt(diagonal_of(G).real + removed))
+    squares = diagonal_of(G).real + removed
+    # A column too short to invert in its own precision counts as zero.
+    lengths = xp.sqrt(xp.where(squares < float(np.finfo(Y.dtype).tiny), 1, squares))
     unit, identity = G / lengths[..., None] / lengths[..., None, :], xp.eye(G.shape[-1])
     distance = xp.sqrt(abs2(unit - identity).sum(axis=(-2, -1), keepdims=True))
     shift = caution * epsilon(Y.dtype) * distance

@@ -9,6 +9,7 @@ BLOCKS = {
     "square": lambda dtype: noise((12, 12), dtype),
     "graded": lambda dtype: planted(200, 12, np.logspace(0, -18, 12), dtype),
     "ones": lambda dtype: np.ones((200, 12), dtype),
+    "subnormal": lambda dtype: (noise((200, 12), dtype) * np.logspace(0, -43, 12)).astype(dtype),
     "zero": lambda dtype: np.zeros((200, 12), dtype),
     "few rows": lambda dtype: np.eye(200, 3, dtype=dtype) @ noise((3, 12), dtype),
 }
