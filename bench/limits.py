@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 from unittest import mock
 
-from gpurandla.backends.cpu import dense, sparse, threads
+from gpurandla.backends.cpu import dense, loan, sparse
 
 
 def bare_products(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
@@ -26,7 +26,7 @@ def bare_products(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
         run()
 
     def repeat() -> None:
-        with threads.own_threads():
+        with loan.own_threads():
             for product, left, right in calls:
                 product(left, right)
 

@@ -77,6 +77,51 @@ def test_thread_limits_are_obeyed():
         assert python(code, env={"LIMIT": "2", "OMP_NUM_THREADS": "2"}) == ["2"]
 
 
+def test_threads_take_turns_at_the_blas_setting():
+    code = """
+        from concurrent.futures import ThreadPoolExecutor
+        from gpurandla.backends.cpu.loan import blas_is_lent, own_threads
+        def lend():
+            with own_threads():
+                return blas_is_lent() == (set(blas()) == {1} != set(before)), blas_is_lent()
+        def limit():
+            with threadpoolctl.threadpool_limits(1):
+                return set(blas()) == {1}
+        work()
+        before, other = blas(), ThreadPoolExecutor(1)
+        print(other.submit(lend).result() == lend() and lend()[0], other.submit(limit).result())
+        with threadpoolctl.threadpool_limits(max(before)):
+            print(other.submit(lend).result()[0], blas() == before)
+        first, second = own_threads(), own_threads()  # the calls overlap, and the first ends first
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        other.submit(second.__exit__, None, None, None).result()
+        print(blas() == before)
+    """
+    assert python(code) == ["True"] * 5
+
+
+@posix
+def test_a_fork_does_not_hang_a_call_in_another_thread():
+    code = """
+        import faulthandler, threading, time, warnings
+        faulthandler.dump_traceback_later(80, exit=True)
+        warnings.simplefilter("ignore", DeprecationWarning)
+        work()
+        for delay in np.linspace(0, 0.02, 60):
+            busy = threading.Thread(target=work)
+            busy.start()
+            time.sleep(delay)
+            if os.fork() == 0:
+                os._exit(0)
+            os.wait()
+            busy.join()
+        print("joined")
+    """
+    assert python(code) == ["joined"]
+
+
 @posix
 def test_after_fork_and_after_interrupts():
     code = """

@@ -11,7 +11,9 @@ import scipy.linalg
 from gpurandla.backends.arrays import adjoint, as_real, conj, double
 from gpurandla.backends.cpu import narrow
 from gpurandla.backends.cpu.blas import subtract_product as subtract_product
-from gpurandla.backends.cpu.threads import blas_is_serial, kernel, scaled_square, split
+from gpurandla.backends.cpu.jit import kernel, scaled_square
+from gpurandla.backends.cpu.loan import blas_is_lent
+from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
 
 _SINGLE_PRECISION_RUN = 1 << 15  # rows that one float32 product may sum over
@@ -21,7 +23,7 @@ _SWEEP_RUN = 256
 
 def _blas_cost(A: Array, X: Array) -> int:
     """For `split`: nothing while BLAS threads the product itself."""
-    return A.size * X.shape[-1] // 32 if blas_is_serial() else 0
+    return A.size * X.shape[-1] // 32 if blas_is_lent() else 0
 
 
 def matmul(A: Array, X: Array) -> Array:

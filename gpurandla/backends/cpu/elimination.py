@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from numba.extending import register_jitable
 
+from gpurandla.backends.cpu.jit import kernel
 from gpurandla.backends.cpu.random import philox
-from gpurandla.backends.cpu.threads import kernel
 from gpurandla.backends.keys import Key
 from gpurandla.backends.protocol import Array, SparseMatrix
 

@@ -6,6 +6,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gpurandla.backends.arrays import as_real, real_dtype
+from gpurandla.backends.cpu.jit import kernel
 from gpurandla.backends.cpu.random import philox
 from gpurandla.backends.cpu.simd import (
     LINE_BYTES,
@@ -18,7 +19,7 @@ from gpurandla.backends.cpu.simd import (
     store_first,
 )
 from gpurandla.backends.cpu.strips import column_source, pack_strip
-from gpurandla.backends.cpu.threads import kernel, split, thread_count
+from gpurandla.backends.cpu.threads import split, thread_count
 from gpurandla.backends.protocol import Array, Hashing, SparseMatrix
 
 _BATCH = 1024  # rows hashed at a time

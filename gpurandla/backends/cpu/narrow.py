@@ -16,8 +16,9 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from gpurandla.backends.cpu import simd
+from gpurandla.backends.cpu.jit import kernel
 from gpurandla.backends.cpu.simd import LINE_BYTES, aligned_zeros, handle, lanes, load_first, store
-from gpurandla.backends.cpu.threads import kernel, split
+from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import Array
 
 _ROWS = 6  # with four vectors a row, 24 of the 32 registers hold sums

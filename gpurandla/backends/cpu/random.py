@@ -7,7 +7,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
-from gpurandla.backends.cpu.threads import kernel, split
+from gpurandla.backends.cpu.jit import kernel
+from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.keys import KEY_STEPS, MULTIPLIERS, WORD, Key
 from gpurandla.backends.protocol import Array, Distribution
 

@@ -4,7 +4,8 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gpurandla.backends.arrays import spans
-from gpurandla.backends.cpu.threads import kernel, split
+from gpurandla.backends.cpu.jit import kernel
+from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import Array
 
 _QUERIES, _POINTS = 128, 1024  # a tile of scores that stays in the second-level cache

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from gpurandla.backends.arrays import as_real, real_dtype
+from gpurandla.backends.cpu.jit import kernel, scaled_square
 from gpurandla.backends.cpu.simd import (
     LINE_BYTES,
     aligned_zeros,
@@ -17,7 +18,7 @@ from gpurandla.backends.cpu.simd import (
     store_first,
     zero,
 )
-from gpurandla.backends.cpu.threads import kernel, scaled_square, split
+from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import Array, SparseMatrix
 
 

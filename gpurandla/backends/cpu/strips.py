@@ -5,8 +5,8 @@ Columns are counted as real ones here: a complex column is two.
 
 from typing import Any
 
+from gpurandla.backends.cpu.jit import kernel
 from gpurandla.backends.cpu.simd import handle, lanes, load_strided, prefetch, store
-from gpurandla.backends.cpu.threads import kernel
 from gpurandla.backends.protocol import Array
 
 

@@ -1,4 +1,4 @@
-"""Compiles kernels and runs them on a thread pool.
+"""Runs kernels on a thread pool.
 
 Numba's own threading layers abort under concurrent callers or after fork, so kernels release the
 GIL and plain threads share the work.
@@ -8,42 +8,14 @@ import functools
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
-import threadpoolctl
-from numba.extending import register_jitable
+from gpurandla.backends.cpu.loan import blas_threads
 
 # Waking a thread costs about as much as touching this many entries.
 _GRAIN = 200_000
 _state = threading.local()
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    # Sums may be reordered to vectorize them; NaN and inf still propagate.
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": {"contract", "reassoc"},
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable folder for the cache
-        return numba.njit(**options)(function)
-
-
-@register_jitable(forceinline=True, fastmath={"contract"})
-def scaled_square(value: float, scale: float) -> float:
-    """Apart from the kernels, whose licence to reorder would let the square overflow first."""
-    return (scale * value) * (scale * value)
-
-
-@functools.cache
-def _blas() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 class _Pool:
@@ -68,75 +40,15 @@ class _Pool:
 _pool = functools.cache(_Pool)
 
 
-class _Loan:
-    """BLAS's threads, lent to the pool for as long as any caller wants them."""
-
-    def __init__(self) -> None:
-        self.lock = threading.RLock()
-        self.borrowers: set[object] = set()
-        self.counts: list[int] | None = None  # what each library had
-
-    def current_counts(self) -> list[int]:
-        with self.lock:
-            return self.counts or [library.num_threads for library in _blas().lib_controllers]
-
-    def end(self, ticket: object) -> None:
-        self.borrowers.discard(ticket)
-        self.settle()
-
-    def settle(self) -> None:
-        """Make the libraries' settings agree with whether there are borrowers."""
-        with self.lock:
-            self.counts = self.current_counts()
-            for library, count in zip(_blas().lib_controllers, self.counts, strict=True):
-                library.set_num_threads(1 if self.borrowers else count)
-            if not self.borrowers:
-                self.counts = None
-
-
-_loan = _Loan()
-
-
-def _after_fork() -> None:
-    _pool.cache_clear()
-    _loan.lock, _loan.borrowers = threading.RLock(), set()
-    if _loan.counts:
-        _loan.settle()
-
-
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
-
-
-@contextmanager
-def own_threads() -> Iterator[None]:
-    """Keep BLAS serial, and let the pool thread the large products instead.
-
-    After each threaded call OpenBLAS's workers spin for a tenth of a second, which takes a third
-    or more from any kernel of ours that runs next.
-    """
-    ticket = object()
-    try:
-        _loan.borrowers.add(ticket)
-        _loan.settle()
-        yield
-    finally:
-        try:
-            _loan.end(ticket)
-        except BaseException:  # Ctrl-C came just now; the settings must be restored all the same
-            _loan.end(ticket)
-            raise
-
-
-def blas_is_serial() -> bool:
-    return bool(_loan.borrowers)
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def thread_count() -> int:
     """As many threads as BLAS is allowed, so that threadpoolctl limits both."""
     if getattr(_state, "busy", False):
         return 1
-    limits = [*_loan.current_counts()]
+    limits = [*blas_threads()]
     requested = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
     if requested.isdigit():
         limits.append(int(requested))

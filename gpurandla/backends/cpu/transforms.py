@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpurandla.backends.arrays import as_real
+from gpurandla.backends.cpu.jit import kernel
 from gpurandla.backends.cpu.simd import (
     LINE_BYTES,
     aligned_zeros,
@@ -19,7 +20,7 @@ from gpurandla.backends.cpu.simd import (
     zero,
 )
 from gpurandla.backends.cpu.strips import column_source, pack_strip
-from gpurandla.backends.cpu.threads import kernel, split
+from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import Array, Chains, PrunedTransform
 
 _STRIPS = 16  # gathered together, so that each visit to a row reads a kilobyte

@@ -1,0 +1,97 @@
+"""Borrows OpenBLAS's share of the cores for our own pool.
+
+After each threaded call its workers spin for a tenth of a second, which takes a third or more from
+any kernel of ours that runs next. Its thread count is one setting for the whole process, and
+threadpoolctl lets one thread at a time change it. So the first caller lowers it and the same caller
+restores it, while all others go by what they find.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import threadpoolctl
+
+_lock = threading.RLock()
+
+
+@functools.cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def _counts() -> list[int]:
+    return [library.num_threads for library in _libraries().lib_controllers]
+
+
+def _set_counts(counts: list[int]) -> None:
+    for library, count in zip(_libraries().lib_controllers, counts, strict=True):
+        library.set_num_threads(count)
+
+
+@functools.cache
+def _is_lendable() -> bool:
+    """Other builds keep a count for each thread, so that of the pool's threads would not follow."""
+    return {entry.get("threading_layer") for entry in _libraries().info()} == {"pthreads"}
+
+
+class _Loan:
+    current: "_Loan | None" = None
+
+    def __init__(self) -> None:
+        self.counts: list[int] = []
+
+    def begin(self) -> None:
+        with _lock:
+            if _Loan.current or not _is_lendable() or max(counts := _counts()) == 1:
+                return
+            self.counts, _Loan.current = counts, self
+            _set_counts([1] * len(counts))
+            if max(_counts()) > 1:  # another thread's limit is in force, and stays
+                _Loan.current = None
+
+    def end(self) -> None:
+        with _lock:
+            if _Loan.current is self:
+                _set_counts(self.counts)
+                with _libraries().limit():  # leaving a limit frees the setting for other threads
+                    _Loan.current = None
+
+
+def _after_fork() -> None:
+    _lock.release()
+    if _Loan.current:
+        _Loan.current.end()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_after_fork
+    )
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Keep BLAS serial if it can be, and let the pool thread the large products instead."""
+    loan = _Loan()
+    try:
+        loan.begin()
+        yield
+    finally:
+        try:
+            loan.end()
+        except BaseException:  # Ctrl-C came just now; the setting must be restored all the same
+            loan.end()
+            raise
+
+
+def blas_is_lent() -> bool:
+    return _Loan.current is not None
+
+
+def blas_threads() -> list[int]:
+    """How many threads each BLAS library is allowed, lent or not."""
+    with _lock:
+        return _Loan.current.counts if _Loan.current else _counts()
