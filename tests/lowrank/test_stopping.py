@@ -1,8 +1,10 @@
-"""Problems of the long survey on which simpler stopping rules claim convergence too soon."""
+"""Problems on which simpler stopping rules claim convergence too soon."""
 
 import numpy as np
 import pytest
+import scipy.sparse
 
+import gpurandla as gr
 from tests.long import survey
 from tests.support.matrices import DTYPES
 
@@ -12,6 +14,7 @@ from tests.support.matrices import DTYPES
     ("kind", "seed"),
     [
         *((survey.by_rank, seed) for seed in (681, 893, 1101, 29823)),  # steps below the noise
+        (survey.by_rank, 35660),  # a flat spectrum, where the rate slows
         (survey.by_rank, 752),  # a cluster wider than the block
         *((survey.by_rank, seed) for seed in (722, 10191, 12263)),  # subspace iteration pauses
         (survey.eigenvalues, 2067),  # eigenvalues of both signs
@@ -21,3 +24,14 @@ def test_no_false_claim(kind, seed):
     rng = np.random.default_rng(seed)
     converged, right, _ = kind(rng, DTYPES[rng.integers(4)])
     assert right or not converged
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, 3e-3, 1e-3, 3e-4])
+@pytest.mark.parametrize(("width", "slope"), [(40, 0.005), (150, 0.03), (300, 0.2)])
+def test_a_stall_in_a_wide_cluster_is_not_taken_for_convergence(width, slope, accuracy):
+    truth = np.r_[np.linspace(1, 1 - slope, width), np.linspace(0.3, 0.1, 500 - width)]
+    A = scipy.sparse.diags_array(truth).tocsr()
+    for seed, rank in enumerate([1, 2, 3, 5, 8]):
+        svd = gr.rsvd(A, rank, accuracy=accuracy, method="krylov", rng=seed)
+        assert svd.converged
+        assert (1 - svd.s / truth[:rank]).max() <= accuracy
