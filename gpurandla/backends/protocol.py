@@ -54,6 +54,9 @@ class DensePart(Protocol):
     def matmul(self, A: Array, X: Array) -> Array:
         """A @ X for a large A and a narrow X of the same dtype."""
 
+    def single_precision_pays(self, A: Array, width: int) -> bool:
+        """Whether `matmul` also takes this float64 A with a float32 X, and is faster for it."""
+
     def inner(self, X: Array, Y: Array) -> Array:
         """X^H Y in double precision."""
 

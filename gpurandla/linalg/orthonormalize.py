@@ -94,6 +94,17 @@ def orthonormalize(Y: Array, against: Array = None) -> Array:
     return orthonormal_basis(Y, against).times()
 
 
+def orthonormalize_residuals(R: Array, against: Array) -> Array:
+    """The same for columns that are orthogonal to `against` but for rounding.
+
+    They are far from orthogonal to each other, so the first of their rounds need not project.
+    """
+    basis, _, _ = _round(R, None, caution=4.0)
+    xp = backend_of(R).xp
+    failed = xp.isnan(basis.mix).any(axis=(-2, -1), keepdims=True)
+    return orthonormalize(tall.times(R, xp.where(failed, xp.eye(R.shape[-1]), basis.mix)), against)
+
+
 def factor(Y: Array) -> tuple[Basis, Array]:
     """Q and R = Q^H Y, with R in double precision."""
     basis = orthonormal_basis(Y)

@@ -45,9 +45,10 @@ class Probes:
         error, whole, part, size = to_host(backend_of(seen).xp.stack([norm(X) for X in parts]))
         return float(error / (math.sqrt(max(whole**2 - part**2 + size**2, whole**2 / 9)) or 1.0))
 
-    def outside(self, V: Array) -> Array:
-        """Psi @ (scale * A) @ (I - V V^H)."""
-        return self.sample - adjoint(backend_of(V).dense.matmul(V, adjoint(self.sample @ V)))
+
+def outside(sample: Array, V: Array) -> Array:
+    """sample @ (I - V V^H)."""
+    return sample - adjoint(backend_of(V).dense.matmul(V, adjoint(sample @ V)))
 
 
 def upper_bound(probed: Array) -> float:

@@ -7,19 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurandla import checks
-from gpurandla.backends import Array
+from gpurandla.backends import Array, to_host
 from gpurandla.backends.arrays import adjoint, epsilon, norm
 from gpurandla.backends.keys import Key
 from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.krylov import METHODS, iterate
 from gpurandla.linalg.orthonormalize import orthonormalize
-from gpurandla.linalg.probes import sketch_with_probes, upper_bound
+from gpurandla.linalg.probes import Probes, sketch_with_probes, upper_bound
 from gpurandla.linalg.spectral import smallest_rank
 from gpurandla.linalg.subspace import Subspace
 from gpurandla.operators import Operator
 from gpurandla.sketches import SKETCHES, Sketch
 
+_PROBES = 10
 _FIRST_BLOCK = 32
+_CLEAR_OF_SINGLE = 1e-3
 _ROUNDING_FLOOR = 20  # in units of eps: below this a remainder is rounding error
 
 
@@ -82,12 +84,19 @@ class Found(NamedTuple):
     value_error: Any  # the estimated worst relative error of a Ritz value, for each matrix
 
 
-def find_subspace(A: Operator, goal: Goal, key: Key, kind: type[Subspace] = Subspace) -> Found:
-    """A space whose leading Ritz vectors approximate the leading right singular vectors of A."""
+def find_subspace(
+    A: Operator, goal: Goal, key: Key, kind: type[Subspace] = Subspace, may_round: bool = False
+) -> Found:
+    """A space whose leading Ritz vectors approximate the leading right singular vectors of A.
+
+    With `may_round` the space can be in single precision although A is not.
+    """
     if goal.rank is None:
         return _find_by_tolerance(A, goal, key, kind)
     rank, width = int(goal.rank), goal.width(goal.rank, A.shape)
-    SA, probes = sketch_with_probes(A, goal.draw_sketch(width, A.shape[0], key), key, count=10)
+    S = goal.draw_sketch(width, A.shape[0], key)
+    rounded = _sketch_in_single(A, S, goal, key) if may_round else None
+    A, SA, probes = rounded or (A, *sketch_with_probes(A, S, key, _PROBES))
     space = kind(A, probes, rank)
     block = orthonormalize(adjoint(SA))
     if goal.method == "subspace" and goal.n_iter:  # nobody would look at the Ritz values between
@@ -96,6 +105,23 @@ def find_subspace(A: Operator, goal: Goal, key: Key, kind: type[Subspace] = Subs
         goal = replace(goal, n_iter=0)
     space.extend(block)
     return Found(space, rank, _refine(space, rank, goal))
+
+
+def _sketch_in_single(
+    A: Operator, S: Sketch, goal: Goal, key: Key
+) -> tuple[Operator, Array, Probes] | None:
+    """None unless the accuracy, the values sought and the remainder are all clear of rounding."""
+    width, dense = S.shape[0], A.backend.dense
+    suits = goal.leaves_method_open and goal.accuracy >= _CLEAR_OF_SINGLE and width != goal.rank
+    if not (suits and (single := A.in_single(width))):
+        return None
+    try:
+        SA, probes = sketch_with_probes(single, S, key, _PROBES)
+    except ValueError:  # beyond the range of float32, or not finite, which the next pass reports
+        return None
+    squares = to_host(dense.eigvalsh(dense.inner(*[SA.T] * 2)))
+    is_clear = squares[0] > _CLEAR_OF_SINGLE**2 * squares[-1] and 1e-20 < probes.scale < 1e20
+    return (single, SA, probes) if is_clear else None
 
 
 def _refine(space: Subspace, rank: int, goal: Goal) -> Any:

@@ -11,8 +11,8 @@ import numpy as np
 
 from gpurandla.backends import Array
 from gpurandla.backends.arrays import adjoint, cast, double, norm, real_dtype
-from gpurandla.linalg.orthonormalize import orthonormalize
-from gpurandla.linalg.probes import Probes
+from gpurandla.linalg.orthonormalize import orthonormalize_residuals
+from gpurandla.linalg.probes import Probes, outside
 from gpurandla.linalg.spectral import gram_svd
 from gpurandla.operators import Operator
 from gpurandla.tracing import phase
@@ -37,6 +37,7 @@ class Subspace:
         self.V: Array = None
         self.T: Array = None
         self._kept: Array = None
+        self._outside, self._removed = probes.sample, 0  # the probes, less so many columns of V
 
     @property
     def dimension(self) -> int:
@@ -91,24 +92,31 @@ class Subspace:
     def residual_block(self, which: slice) -> Array:
         """New directions from the residuals of some Ritz vectors: a Krylov step for those."""
         room = self.A.shape[1] - self.dimension
-        Z = self.powered(slice(max(which.start, which.stop - room), which.stop))
+        which = slice(max(which.start, which.stop - room), which.stop)
+        R = self.powered(which)
         with phase("orthonormalize"):
-            return orthonormalize(Z, against=self.V)
+            R -= self.dense.matmul(self.V, cast(self.T @ self.W[..., which], self.A.dtype))
+            return orthonormalize_residuals(R, against=self.V)
 
     def restart(self, block: Array) -> None:
         self.V = self._kept = None
+        self._outside, self._removed = self.probes.sample, 0
         self.extend(block)
 
     def compress(self, count: int) -> None:
         """Keep only the leading Ritz vectors: a thick restart."""
         self.V, self._kept = self.vectors(count), self._combine(self._kept, slice(count))
+        self._outside, self._removed = self.probes.sample, 0
         W = double(cast(self.W[..., :count], self.A.dtype))
         self.T, self.s = adjoint(W) @ self.T @ W, self.s[..., :count]
         self.W = self.xp.broadcast_to(self.xp.eye(count, dtype=W.dtype), self.T.shape)
 
     def outside(self) -> Array:
         """The probes of what V leaves out of B."""
-        return self.probes.outside(self.V)
+        if self._removed < self.dimension:
+            self._outside = outside(self._outside, self.V[..., self._removed :])
+            self._removed = self.dimension
+        return self._outside
 
     def headroom(self, count: int) -> Array:
         """How far each of the leading Ritz values can still rise, by Weyl's inequality."""

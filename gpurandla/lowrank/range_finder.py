@@ -4,6 +4,7 @@ from typing import Any
 
 from gpurandla.backends.arrays import conj, nonzero_or_one, norm
 from gpurandla.backends.keys import Rng, as_key
+from gpurandla.linalg.probes import outside
 from gpurandla.linalg.ranges import Goal, find_subspace
 from gpurandla.linalg.spectral import fix_column_signs
 from gpurandla.operators import as_operator, public
@@ -46,7 +47,7 @@ def range_finder(
         space, found_rank, value_error = find_subspace(A.T, goal, key)
     width = found_rank if rank is None else goal.width(rank, A.shape)
     V, xp = space.vectors(width), A.backend.xp
-    error = norm(space.probes.outside(V))
+    error = norm(outside(space.probes.sample, V))
     error = float(error / nonzero_or_one(xp.hypot(norm(space.s[:width]), error)))
     converged = goal.verdict(value_error, error, A.dtype)
     return RangeResult(

@@ -6,6 +6,7 @@ from gpurandla.backends import Array
 from gpurandla.backends.arrays import adjoint, cast, nonzero_or_one, norm, real_dtype
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.io.limits import parse_size
+from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import Probes
 from gpurandla.linalg.ranges import Goal, find_subspace
 from gpurandla.linalg.spectral import fix_signs, svd_of_product
@@ -109,10 +110,16 @@ def leading_svd(A: Operator, goal: Goal, key: Key) -> Factors:
 
 
 def _randomized_svd(A: Operator, goal: Goal, key: Key) -> Factors:
-    space, rank, value_error = find_subspace(A, goal, key)
+    space, rank, value_error = find_subspace(A, goal, key, may_round=True)
     A.reserve(rank * sum(A.shape) * A.dtype.itemsize)
     with phase("factor"):
-        U, s, Vh = svd_of_product(space.images(rank), adjoint(space.vectors(rank)))
+        V = space.vectors(rank)
+        if V.dtype == A.dtype:
+            Y = space.images(rank)
+        else:  # found in single precision; the factors are still exact for V
+            V = orthonormalize(cast(V, A.dtype))
+            Y = A.image(space.scale * V)
+        U, s, Vh = svd_of_product(Y, adjoint(V))
     with phase("error"):
         xp, real = A.backend.xp, real_dtype(A.dtype)
         error = space.checked_error(U, cast(s, real)[..., None] * Vh)

@@ -94,6 +94,10 @@ class Operator(ABC):
     def T(self) -> "Operator":
         return Transposed(self)
 
+    def in_single(self, width: int) -> "Operator | None":
+        """The same products in float32, if for blocks this wide that is faster and copies nothing."""
+        return None
+
     def sum_blocks(self, work: Callable[["Operator", int], Array]) -> Array:
         """The sum of work(block, first row) over row blocks that fit in memory, in one pass."""
         return work(self, 0)

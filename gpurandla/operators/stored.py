@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from typing import Any, Self
 
+import numpy as np
+
 from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import contiguous, transpose
 from gpurandla.operators.base import Operator
@@ -64,6 +66,26 @@ class Dense(Stored):
 
     def _swept(self, X: Array, U: Array) -> tuple[Array, Array]:
         return self.backend.dense.sweep(self.read(), X, U)
+
+    def in_single(self, width: int) -> Operator | None:
+        pays = self.backend.dense.single_precision_pays(self.matrix, width)
+        return _Rounded(self) if pays else None
+
+
+class _Rounded(Operator):
+    """A float64 matrix whose entries are rounded to float32 as they are read."""
+
+    has_entries = False
+
+    def __init__(self, A: Dense) -> None:
+        super().__init__(A.shape, np.float32, A.backend, A.name)
+        self.matrix, self.passes = A.matrix, A.passes
+
+    def _product(self, X: Array) -> Array:
+        return self.backend.dense.matmul(self.matrix, X)
+
+    def _transposed_product(self, X: Array) -> Array:
+        return self.backend.dense.matmul(self.matrix.T, X)
 
 
 class Sparse(Stored):

@@ -8,7 +8,7 @@ import contextlib
 import numpy as np
 import scipy.linalg
 
-from gpurandla.backends.arrays import adjoint, as_real, conj, double
+from gpurandla.backends.arrays import adjoint, as_real, cast, conj, double
 from gpurandla.backends.cpu import narrow
 from gpurandla.backends.cpu.blas import subtract_product as subtract_product
 from gpurandla.backends.cpu.jit import kernel, scaled_square
@@ -17,6 +17,7 @@ from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
 
 _SINGLE_PRECISION_RUN = 1 << 15  # rows that one float32 product may sum over
+_COMPUTE_BOUND_WIDTH = 32  # a narrower product waits for memory in either precision
 _SUBSTITUTION_BLOCK = 64
 _SWEEP_RUN = 256
 
@@ -29,12 +30,18 @@ def _blas_cost(A: Array, X: Array) -> int:
 def matmul(A: Array, X: Array) -> Array:
     if narrow.suits(A, X):
         return narrow.product(A, X)
+    if A.itemsize > X.itemsize:
+        return cast(matmul(A, double(X)), X.dtype)
     if A.ndim > 2 or X.shape[1] >= len(A):
         return A @ X
     # OpenBLAS is faster with the long side of the output contiguous.
     out = np.empty((X.shape[1], len(A)), np.result_type(A, X))
     split(lambda i, j: np.matmul(X.T, A[i:j].T, out=out[:, i:j]), len(A), _blas_cost(A, X))
     return out.T
+
+
+def single_precision_pays(A: Array, width: int) -> bool:
+    return A.dtype == np.float64 and width >= _COMPUTE_BOUND_WIDTH and narrow.pays(A, width)
 
 
 def inner(X: Array, Y: Array) -> Array:

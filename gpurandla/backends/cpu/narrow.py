@@ -1,8 +1,11 @@
-"""Products of a large float32 matrix with a narrow block, on processors with AVX-512.
+"""Products of a large real matrix with a narrow block, on processors with AVX-512.
 
-BLAS copies both operands into packed panels. With a hundred columns that copy of A costs a good
-part of the arithmetic, and is not overlapped with it. Here A is read in place, while it is being
-prefetched, and only the narrow operand is packed. In float64 BLAS measured as fast, and is kept.
+BLAS packs both operands, and waits for memory while it does. With a hundred columns that costs a
+good part of the arithmetic. Here one small panel of A is packed at a time, into the first-level
+cache, while the next is being prefetched, and X is read in place. Packing also rounds a float64 A
+to a float32 X, which halves the arithmetic without a copy of A.
+
+Nothing is masked: a panel or tile that would overhang an edge steps back instead.
 """
 
 import functools
@@ -17,13 +20,17 @@ from numba.extending import intrinsic
 
 from gpurandla.backends.cpu import simd
 from gpurandla.backends.cpu.jit import kernel
-from gpurandla.backends.cpu.simd import LINE_BYTES, aligned_zeros, handle, lanes, load_first, store
+from gpurandla.backends.cpu.simd import LINE_BYTES, aligned_zeros, handle, lanes, load, store, zero
 from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import Array
 
-_ROWS = 6  # with four vectors a row, 24 of the 32 registers hold sums
-_DEPTH = 512  # of a packed piece of X, which has to stay in the second-level cache
-_WIDEST_BYTES = 1024
+_VECTORS = 4  # down a panel
+_COLUMNS = 6  # of X in a tile, so that 24 of the 32 registers hold sums
+_DEPTH = 64  # of a panel
+_UNROLL = 4  # steps between two runs of prefetches
+_RUN_BYTES = 4 * LINE_BYTES
+_SUMS_BYTES = 256 << 10  # for a band of rows, which has to stay in the second-level cache
+_WIDEST = 512
 _LEAST_WORK = 1 << 25  # multiply-adds; below this A is likely in cache, where BLAS is as fast
 
 
@@ -32,128 +39,140 @@ def _has_wide_registers() -> bool:
     return "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features())
 
 
-def suits(A: Array, X: Array) -> bool:
+def pays(A: Array, width: int) -> bool:
     return bool(
-        A.ndim == X.ndim == 2
-        and A.size * X.shape[1] >= _LEAST_WORK
-        and A.dtype == X.dtype == np.float32
-        and LINE_BYTES // 2 <= X.shape[1] * X.itemsize <= _WIDEST_BYTES
-        and len(A) >= 4 * _ROWS
-        and all(M.itemsize in M.strides and min(M.strides) > 0 and M.flags.aligned for M in (A, X))
+        A.ndim == 2
+        and A.size * width >= _LEAST_WORK
+        and A.dtype.kind == "f"
+        and _COLUMNS <= width <= _WIDEST
+        and min(A.shape) >= _DEPTH
+        and A.itemsize in A.strides
+        and A.flags.aligned
         and _has_wide_registers()
     )
 
 
-def _tile(vectors: int) -> Any:
-    """The innermost loop, for _ROWS rows of A and `vectors` vectors of columns."""
-
-    @intrinsic
-    def tile(typing: Any, A: Any, panel: Any, out: Any, numbers: Any) -> Any:
-        vector = simd.Vector(A.dtype)
-
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            a, x, o = (
-                context.make_array(signature.args[i])(context, builder, args[i]).data
-                for i in range(3)
-            )
-            a_at, down, right, ahead, x_at, depth, out_at, width, left, skip = cgutils.unpack_tuple(
-                builder, args[3]
-            )
-            kind, number = context.get_value_type(vector), ir.IntType(64)
-            a, x = builder.gep(a, [a_at]), builder.gep(x, [x_at])
-            x = builder.bitcast(x, kind.as_pointer())
-            sums = [
-                [
-                    cgutils.alloca_once_value(builder, ir.Constant(kind, None))
-                    for _ in range(vectors)
-                ]
-                for _ in range(_ROWS)
-            ]
-            with cgutils.for_range(builder, depth) as loop:
-                column = builder.gep(a, [builder.mul(loop.index, right)])
-                simd.emit_prefetch(builder, builder.gep(column, [ahead]))
-                row = builder.gep(x, [builder.mul(loop.index, number(vectors))])
-                xs = [builder.load(builder.gep(row, [number(v)])) for v in range(vectors)]
-                for r, totals in enumerate(sums):
-                    entry = builder.load(builder.gep(column, [builder.mul(down, number(r))]))
-                    entry = simd.emit_broadcast(builder, entry, vector.lanes)
-                    for total, factor in zip(totals, xs, strict=True):
-                        term = builder.fmul(entry, factor, flags=["contract"])
-                        builder.store(
-                            builder.fadd(builder.load(total), term, flags=["contract"]), total
-                        )
-            for r, totals in enumerate(sums):
-                with builder.if_then(builder.icmp_signed(">=", number(r), skip), likely=True):
-                    for v, total in enumerate(totals):
-                        at = builder.add(builder.mul(width, number(r)), number(v * vector.lanes))
-                        target = builder.bitcast(
-                            builder.gep(o, [builder.add(out_at, at)]), kind.as_pointer()
-                        )
-                        count = builder.sub(left, number(v * vector.lanes))
-                        old = simd.emit_load_first(builder, target, count, vector, kind)
-                        value = builder.fadd(old, builder.load(total))
-                        simd.emit_store_first(builder, target, count, vector, value)
-
-        return types.void(A, panel, out, types.UniTuple(types.int64, 10)), emit
-
-    return tile
+def suits(A: Array, X: Array) -> bool:
+    return X.ndim == 2 and X.dtype.kind == "f" and X.flags.aligned and pays(A, X.shape[1])
 
 
-_tile1, _tile2, _tile3, _tile4 = map(_tile, (1, 2, 3, 4))
+@intrinsic
+def _tile(typing: Any, A: Any, runs: Any, X: Any, panel: Any, sums: Any, numbers: Any) -> Any:
+    """Add the panel times _COLUMNS columns of X to the sums, and prefetch some runs of A."""
+    vector = simd.Vector(X.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        *offsets, x_down, x_right = cgutils.unpack_tuple(builder, args[5])
+        a, run, x, p, out = (
+            builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+            for kind, array, offset in zip(signature.args, args, offsets, strict=False)
+        )
+        kind, number = context.get_value_type(vector), ir.IntType(64)
+        p, out = (builder.bitcast(pointer, kind.as_pointer()) for pointer in (p, out))
+        a = builder.bitcast(a, cgutils.voidptr_t)
+        totals = [
+            cgutils.alloca_once_value(builder, ir.Constant(kind, None))
+            for _ in range(_COLUMNS * _VECTORS)
+        ]
+
+        def step(k: Any) -> None:
+            down = builder.gep(p, [builder.mul(k, number(_VECTORS))])
+            factors = [builder.load(builder.gep(down, [number(v)])) for v in range(_VECTORS)]
+            row = builder.gep(x, [builder.mul(k, x_down)])
+            for c in range(_COLUMNS):
+                entry = builder.load(builder.gep(row, [builder.mul(x_right, number(c))]))
+                entry = simd.emit_broadcast(builder, entry, vector.lanes)
+                for total, factor in zip(totals[c * _VECTORS :], factors, strict=False):
+                    term = builder.fmul(entry, factor, flags=["contract"])
+                    builder.store(
+                        builder.fadd(builder.load(total), term, flags=["contract"]), total
+                    )
+
+        with cgutils.for_range(builder, number(_DEPTH // _UNROLL)) as loop:
+            ahead = builder.gep(a, [builder.load(builder.gep(run, [loop.index]))])
+            for u in range(_UNROLL):
+                simd.emit_prefetch(builder, builder.gep(ahead, [number(u * LINE_BYTES)]))
+                step(builder.add(builder.mul(loop.index, number(_UNROLL)), number(u)))
+        for index, total in enumerate(totals):
+            target = builder.gep(out, [number(index)])
+            builder.store(builder.fadd(builder.load(target), builder.load(total)), target)
+
+    return types.void(A, runs, X, panel, sums, types.UniTuple(types.int64, 7)), emit
 
 
 @kernel
-def _multiply(A: Array, X: Array, layout: Any, edges: Array, packed: Array, out: Array) -> None:
-    """Add rows [low, high) of A[:, first:last] @ X[first:last] to out. `edges` bound the panels."""
-    down, right, x_down, x_right, low, high, first, last = layout
-    step, width = lanes(A), out.shape[1]
-    for k in range(first, last, _DEPTH):
-        depth = min(_DEPTH, last - k)
-        for p in range(len(edges) - 1):
-            size = edges[p + 1] - edges[p]
-            for i in range(depth):
-                for j in range(edges[p], edges[p + 1], step):
-                    at = (k + i) * x_down + j * x_right
-                    if x_right == 1:
-                        value = load_first(X, at, width - j)
-                    else:
-                        value = simd.load_strided(X, at, x_right, 1, width - j)
-                    store(packed, edges[p] * _DEPTH + i * size + j - edges[p], value)
-        for row in range(low, high, _ROWS):
-            top = min(row, high - _ROWS)  # the last tile steps back, and skips the rows done
-            for p in range(len(edges) - 1):
-                j, size = edges[p], edges[p + 1] - edges[p]
-                # Each panel prefetches one of the next rows, or the tile three lines on.
-                ahead = (_ROWS + p % _ROWS) * down if right == 1 else 3 * step
-                where = top * down + k * right, down, right, ahead, j * _DEPTH, depth
-                numbers = (*where, top * width + j, width, width - j, row - top)
-                if size == 4 * step:
-                    _tile4(A, packed, out, numbers)
-                elif size == 3 * step:
-                    _tile3(A, packed, out, numbers)
-                elif size == 2 * step:
-                    _tile2(A, packed, out, numbers)
-                else:
-                    _tile1(A, packed, out, numbers)
+def _multiply(A: Array, X: Array, layout: Any, runs: Array, scratch: Any, out: Array) -> None:
+    """out[:, low:high] = (A[low:high, first:last] @ X[first:last]).T, a band of rows at a time."""
+    down, right, x_down, x_right, low, high, first, last, band = layout
+    (panel, sums), (width, m), step = scratch, out.shape, lanes(X)
+    height, tiles = _VECTORS * step, -(-width // _COLUMNS)
+    for top in range(low, high, band):
+        bottom = min(top + band, high)
+        for at in range(0, len(sums), step):
+            store(sums, at, zero(X))
+        for depth in range(first, last, _DEPTH):
+            k = min(depth, last - _DEPTH)
+            for row in range(top, bottom, height):
+                corner = min(row, m - height) * down + k * right
+                for v in range(0, height, step):
+                    for j in range(0, _DEPTH if right == 1 else 0, step):
+                        simd.copy_transposed(
+                            A, corner + v * down + j, down, panel, j * height + v, height
+                        )
+                for j in range(0 if right == 1 else _DEPTH):
+                    for v in range(0, height, step):
+                        store(panel, j * height + v, simd.load_like(A, corner + j * right + v, X))
+                for at in range(0, (depth - k) * height, step):  # summed already
+                    store(panel, at, zero(X))
+                ahead = corner + height * down
+                if row + height >= bottom:
+                    ahead = top * down + (k + _DEPTH) * right
+                for t in range(tiles):
+                    x_at = k * x_down + min(t * _COLUMNS, width - _COLUMNS) * x_right
+                    sums_at = ((row - top) * tiles + t * height) * _COLUMNS
+                    where = ahead, t * (_DEPTH // _UNROLL), x_at, 0, sums_at, x_down, x_right
+                    _tile(A, runs, X, panel, sums, where)
+        for c in range(tiles * _COLUMNS):
+            column = c if c < (tiles - 1) * _COLUMNS else c + width - tiles * _COLUMNS
+            for row in range(top, bottom, height):
+                source, target = (
+                    (row - top) * tiles * _COLUMNS + c * height,
+                    column * m + min(row, m - height),
+                )
+                for v in range(0, height, step):
+                    store(out, target + v, load(sums, source + v))
+
+
+def _prefetch_plan(A: Array, height: int, tiles: int) -> Array:
+    """The byte offsets of a panel's runs, spread evenly over the slots of its tiles."""
+    lines, length = (height, _DEPTH) if A.strides[1] == A.itemsize else (_DEPTH, height)
+    # The first cache line of a run that is not aligned came with the panel before.
+    along = np.arange(LINE_BYTES - 1, length * A.itemsize, _RUN_BYTES)
+    runs = (np.arange(lines)[:, None] * max(A.strides, key=abs) + along).ravel()
+    slots = tiles * _DEPTH // _UNROLL
+    return runs[np.arange(slots) * len(runs) // slots]
 
 
 def product(A: Array, X: Array) -> Array:
-    """A @ X, for operands that `suits` accepts."""
-    (m, n), width, step = A.shape, X.shape[1], LINE_BYTES // A.itemsize
-    vectors = -(-width // step)
-    panels = -(-vectors // 4)
-    edges = step * (np.arange(panels + 1) * vectors // panels)
-    strides, handles = [s // A.itemsize for s in (*A.strides, *X.strides)], (handle(A), handle(X))
+    """A @ X in the precision of X and in F order, for operands that `suits` accepts."""
+    (m, n), width = A.shape, X.shape[1]
+    height, tiles = _VECTORS * LINE_BYTES // X.itemsize, -(-width // _COLUMNS)
+    row_bytes = tiles * _COLUMNS * X.itemsize
+    band = height * max(1, min(_SUMS_BYTES // row_bytes, m + height - 1) // height)
+    if A.strides[1] == A.itemsize:  # rows are read best end to end; a band only shares a large X
+        band = min(band, height * (1 if X.nbytes <= _SUMS_BYTES else 4))
+    strides = [stride // M.itemsize for M in (A, X) for stride in M.strides]
+    runs, handles = _prefetch_plan(A, height, tiles), (handle(A), handle(X))
 
     def run(out: Array, low: int, high: int, first: int, last: int) -> Array:
-        layout = (*strides, low, high, first, last)
-        _multiply(*handles, layout, edges, aligned_zeros((_DEPTH * vectors * step,), A.dtype), out)
+        sizes = height * _DEPTH, band * tiles * _COLUMNS
+        scratch = tuple(aligned_zeros((size,), X.dtype) for size in sizes)
+        _multiply(*handles, (*strides, low, high, first, last, band), runs, scratch, out)
         return out
 
-    cost = A.size * width // 16
-    if m * width * A.itemsize <= 1 << 20 and n > m:  # a small output: split the long sum instead
-        out, *others = split(lambda i, j: run(np.zeros((m, width), A.dtype), 0, m, i, j), n, cost)
-        return sum(others, out)
-    out, tiles = np.zeros((m, width), A.dtype), m // _ROWS
-    split(lambda i, j: run(out, i * _ROWS, m if j == tiles else j * _ROWS, 0, n), tiles, cost)
-    return out
+    cost, out = A.size * width // 16, np.empty((width, m), X.dtype)
+    if out.nbytes <= 1 << 20 and n > m:  # a small output: split the long sum instead
+        out, *others = split(lambda i, j: run(np.empty_like(out), 0, m, i, j), n, cost, _DEPTH)
+        return sum(others, out).T
+    split(lambda i, j: run(out, i, j, 0, n), m, cost, height, fine=True)
+    return out.T

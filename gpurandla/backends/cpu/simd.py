@@ -148,6 +148,59 @@ def load_strided(typing: Any, array: Any, offset: Any, stride: Any, run: Any, co
     return vector(array, *[types.int64] * 4), emit
 
 
+def _emit_load_like(context: Any, builder: Any, address: Any, vector: Vector) -> Any:
+    source, kind = address.type.pointee, context.get_value_type(vector)
+    address = builder.bitcast(address, ir.VectorType(source, vector.lanes).as_pointer())
+    value = builder.load(address, align=1)
+    return value if source == kind.element else builder.fptrunc(value, kind)
+
+
+@intrinsic
+def load_like(typing: Any, array: Any, offset: Any, model: Any) -> Any:
+    """A vector of the model's dtype, rounded from the array's if that is wider."""
+    vector = Vector(model.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return _emit_load_like(context, builder, builder.gep(data, [args[1]]), vector)
+
+    return vector(array, types.int64, model), emit
+
+
+@intrinsic
+def copy_transposed(
+    typing: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, spacing: Any
+) -> Any:
+    """A square of one vector a side, whose lines lie `stride` apart, to lines `spacing` apart."""
+    vector = Vector(target.dtype)
+    size, half = vector.lanes, vector.lanes // 2
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def line(array: int, i: int) -> Any:
+            data = context.make_array(signature.args[array])(context, builder, args[array]).data
+            offset = builder.add(args[array + 1], builder.mul(args[array + 2], _INT64(i)))
+            return builder.gep(data, [offset])
+
+        zips = [
+            ir.Constant(
+                ir.VectorType(_INT32, size), [low + i // 2 + i % 2 * size for i in range(size)]
+            )
+            for low in (0, half)
+        ]
+        lines = [_emit_load_like(context, builder, line(0, i), vector) for i in range(size)]
+        for _ in range(size.bit_length() - 1):  # so many perfect shuffles make a transpose
+            lines = [
+                builder.shuffle_vector(lines[i], lines[i + half], mask)
+                for i in range(half)
+                for mask in zips
+            ]
+        for i, value in enumerate(lines):
+            builder.store(value, builder.bitcast(line(3, i), value.type.as_pointer()), align=1)
+
+    index = types.int64
+    return types.void(source, index, index, target, index, index), emit
+
+
 def _prefetcher(level: int) -> Any:
     """Asks for a line in a level of the cache. Harmless at any address."""
 
@@ -167,7 +220,7 @@ prefetch_near, prefetch = _prefetcher(1), _prefetcher(2)
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
     size = math.prod(shape) * dtype.itemsize
     raw = np.zeros(size + LINE_BYTES, np.uint8)
-    skip = -raw.ctypes.data % LINE_BYTES
+    skip = -raw.__array_interface__["data"][0] % LINE_BYTES
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 

@@ -15,6 +15,8 @@ from gpurandla.backends.cpu.loan import blas_threads
 
 # Waking a thread costs about as much as touching this many entries.
 _GRAIN = 200_000
+_FINE_PARTS = 8  # for each thread
+_CORES = os.cpu_count() or 1
 _state = threading.local()
 
 
@@ -52,7 +54,7 @@ def thread_count() -> int:
     requested = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
     if requested.isdigit():
         limits.append(int(requested))
-    return max(1, min([os.cpu_count() or 1, *filter(None, limits)]))
+    return max(1, min([_CORES, *filter(None, limits)]))
 
 
 def run_all(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
@@ -93,9 +95,16 @@ def run_all(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
     return results
 
 
-def split(work: Callable[[int, int], Any], count: int, cost: int, multiple: int = 1) -> list[Any]:
-    """Run work(first, last) over parts of range(count), where the whole touches `cost` entries."""
+def split(
+    work: Callable[[int, int], Any], count: int, cost: int, multiple: int = 1, fine: bool = False
+) -> list[Any]:
+    """Run work(first, last) over parts of range(count), where the whole touches `cost` entries.
+
+    Work with little set-up is cut `fine`, so that a thread on a busy core holds up no other.
+    """
     parts = 1 if cost < 2 * _GRAIN else min(thread_count(), cost // _GRAIN)
+    if fine and parts > 1:
+        parts *= max(1, min(_FINE_PARTS, cost // (8 * _GRAIN * parts)))
     step = max(1, -(-count // (parts * multiple))) * multiple
     firsts = range(0, max(count, 1), step)
     return run_all(lambda first: work(first, min(first + step, count)), firsts)

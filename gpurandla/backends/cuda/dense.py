@@ -30,6 +30,10 @@ def matmul(A: Array, X: Array) -> Array:
     return A @ X
 
 
+def single_precision_pays(A: Array, width: int) -> bool:
+    return False  # cuBLAS would need a rounded copy of A
+
+
 def inner(X: Array, Y: Array) -> Array:
     if X.size + Y.size <= WIDENED_ENTRIES:
         return adjoint(double(X)) @ double(Y)
