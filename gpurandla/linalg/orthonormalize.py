@@ -22,6 +22,7 @@ from gpurandla.operators import tall
 
 _MAX_ROUNDS = 10
 _CLEAN_GROWTH = 12  # a round that amplifies rounding errors by no more than this is the last
+_ROUGH_GROWTH = 1000
 _NOISE = as_key(0, "orthonormalize")
 
 
@@ -61,7 +62,9 @@ def _round(Y: Array, against: Array, caution: float) -> tuple[Basis, Array, Arra
     return Basis(Y, X / lengths[..., None], G), growth, growth * shift[..., 0] > 0.1
 
 
-def orthonormal_basis(Y: Array, against: Array = None, attempt: int = 0) -> Basis:
+def orthonormal_basis(
+    Y: Array, against: Array = None, allowed: float = _CLEAN_GROWTH, attempt: int = 0
+) -> Basis:
     """The Q of Y = QR, after Y has lost its part in the orthonormal columns `against`."""
     if attempt == _MAX_ROUNDS:
         raise np.linalg.LinAlgError("a block could not be orthonormalized; is the input finite?")
@@ -69,7 +72,7 @@ def orthonormal_basis(Y: Array, against: Array = None, attempt: int = 0) -> Basi
     backend = backend_of(growth)
     xp, excess = backend.xp, (growth - 1).sum(axis=-1)
     worst, any_dependent = backend.device.to_host(xp.stack([excess.max(), dependent.any() * 1.0]))
-    if worst <= _CLEAN_GROWTH:
+    if worst <= allowed:
         return basis
     if np.isnan(worst):  # rounding in the Gram matrix outgrew the shift
         basis, growth, dependent = _round(Y, against, caution=1e3)
@@ -79,10 +82,12 @@ def orthonormal_basis(Y: Array, against: Array = None, attempt: int = 0) -> Basi
         size = epsilon(Y.dtype) * xp.sqrt(growth / Y.shape[-2]) * dependent
         Q = tall.with_noise(Q, _NOISE.child("round", attempt), size)
     if Y.ndim == 2:
-        return orthonormal_basis(Q, against, attempt + 1)
+        return orthonormal_basis(Q, against, allowed, attempt + 1)
     # In a stack only the members that need it go round again.
-    (again,) = xp.nonzero(~(excess <= _CLEAN_GROWTH))
-    better = orthonormal_basis(Q[again], None if against is None else against[again], attempt + 1)
+    (again,) = xp.nonzero(~(excess <= allowed))
+    better = orthonormal_basis(
+        Q[again], None if against is None else against[again], allowed, attempt + 1
+    )
     identity = xp.broadcast_to(xp.eye(Y.shape[-1], dtype=basis.mix.dtype), basis.mix.shape)
     whole = Basis(Q, identity.copy(), identity.copy())
     for target, part in zip(whole, better, strict=True):
@@ -92,6 +97,11 @@ def orthonormal_basis(Y: Array, against: Array = None, attempt: int = 0) -> Basi
 
 def orthonormalize(Y: Array, against: Array = None) -> Array:
     return orthonormal_basis(Y, against).times()
+
+
+def orthonormalize_roughly(Y: Array) -> Array:
+    """Good enough for a block that is only to be multiplied again, and usually in one round."""
+    return orthonormal_basis(Y, None, _ROUGH_GROWTH).times()
 
 
 def orthonormalize_residuals(R: Array, against: Array) -> Array:

@@ -12,7 +12,7 @@ from gpurandla.backends.arrays import adjoint, epsilon, norm
 from gpurandla.backends.keys import Key
 from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.krylov import METHODS, iterate
-from gpurandla.linalg.orthonormalize import orthonormalize
+from gpurandla.linalg.orthonormalize import orthonormalize, orthonormalize_roughly
 from gpurandla.linalg.probes import Probes, sketch_with_probes, upper_bound
 from gpurandla.linalg.spectral import smallest_rank
 from gpurandla.linalg.subspace import Subspace
@@ -98,12 +98,12 @@ def find_subspace(
     rounded = _sketch_in_single(A, S, goal, key) if may_round else None
     A, SA, probes = rounded or (A, *sketch_with_probes(A, S, key, _PROBES))
     space = kind(A, probes, rank)
-    block = orthonormalize(adjoint(SA))
+    block = adjoint(SA)
     if goal.method == "subspace" and goal.n_iter:  # nobody would look at the Ritz values between
         for _ in range(goal.n_iter):
-            block = orthonormalize(space.gram(block))
+            block = space.gram(orthonormalize_roughly(block))
         goal = replace(goal, n_iter=0)
-    space.extend(block)
+    space.extend(orthonormalize(block))
     return Found(space, rank, _refine(space, rank, goal))
 
 

@@ -84,10 +84,11 @@ def stacked_svd(A: Dense, goal: Goal, memory: int | None, key: Key) -> SVDResult
 
 
 def _normalized(piece: Array, first: int, batch: tuple[int, ...]) -> tuple[Array, Any]:
-    """The piece in C order with members of moderate size, and what each was multiplied by."""
+    """The piece with contiguous members of moderate size, and what each was multiplied by."""
     backend = Dense(piece).backend
-    piece = backend.xp.ascontiguousarray(piece)
-    sizes = to_host(largest(piece.reshape(len(piece), -1), axis=1)).astype(np.float64)
+    if not transpose(piece).flags.c_contiguous:
+        piece = backend.xp.ascontiguousarray(piece)
+    sizes = to_host(largest(piece, axis=(1, 2))).astype(np.float64)
     if not np.isfinite(sizes).all():
         index = np.unravel_index(first + int(np.isfinite(sizes).argmin()), batch)
         raise ValueError(f"A must be finite, but A[{', '.join(map(str, index))}] holds NaN or inf")

@@ -37,11 +37,13 @@ def _shifted(block: Stored, shift: Array) -> tuple[Stored, Array]:
     if not isinstance(block, Sparse):
         return Dense(block.matrix - shift, block.name), 0 * shift
     xp, values = block.backend.xp, block.matrix.data
-    if len(values) < block.shape[0]:  # too few entries for a full column
-        return block.with_values(cast(values, shift.dtype)), shift
-    columns = block.triplets()[2]
-    taken = xp.where(xp.bincount(columns, minlength=len(shift)) == block.shape[0], shift, 0)
-    return block.with_values(values - taken[columns]), shift - taken
+    if len(values) >= block.shape[0]:  # or there are too few entries for a full column
+        columns = block.matrix.indices if block.matrix.format == "csr" else block.triplets()[2]
+        full = xp.bincount(columns, minlength=len(shift)) == block.shape[0]
+        if bool(full.any()):
+            taken = xp.where(full, shift, 0)
+            return block.with_values(values - taken[columns]), shift - taken
+    return block.with_values(cast(values, shift.dtype)), shift
 
 
 def column_moments(A: Operator) -> Moments:

@@ -23,7 +23,7 @@ from gpurandla.backends.cpu.threads import split, thread_count
 from gpurandla.backends.protocol import Array, Hashing, SparseMatrix
 
 _BATCH = 1024  # rows hashed at a time
-_LOOKAHEAD_BYTES = 4096
+_LOOKAHEAD_BYTES = 2048
 
 
 @register_jitable(forceinline=True)
@@ -43,7 +43,7 @@ def _hash_batch(key: Any, start: int, d: int, nnz: int, codes: Array) -> None:
     for t in range(nnz):
         low, high, words = t * d // nnz, (t + 1) * d // nnz, codes[t * _BATCH :]
         for i in range(_BATCH):
-            words[i] = _signed_bucket(words[i], low, high)
+            words[i] = _signed_bucket(np.int64(words[i]), low, high)
 
 
 @kernel
@@ -52,10 +52,17 @@ def _owned(codes: Array, rows: int, nnz: int, low: int, high: int, jobs: Array) 
     count = 0
     for i in range(rows):
         for t in range(nnz):
-            code = codes[t * _BATCH + i]
-            jobs[count, 0], jobs[count, 1] = i, code
+            code, slot = codes[np.uint64(t * _BATCH + i)], np.uint64(count)
+            jobs[slot, 0], jobs[slot, 1] = i, code
             count += (code >= 2 * low) & (code < 2 * high)
     return count
+
+
+@register_jitable(forceinline=True)
+def _decoded(jobs: Array, job: int, first: int, width: int, stride: int, size: float) -> Any:
+    """Where a job's row starts, where its bucket starts, and its weight."""
+    code = np.int64(jobs[job, 1])
+    return (first + jobs[job, 0]) * width, (code >> 1) * stride, size * (1 - 2 * (code & 1))
 
 
 @kernel
@@ -65,22 +72,30 @@ def _add_rows(
     codes, jobs = scratch
     width, step = A.shape[1], lanes(A)
     whole, size = width - width % step, nnz**-0.5
-    ahead = nnz * (1 + _LOOKAHEAD_BYTES // (width * A.itemsize))
+    left, ahead = width - whole, nnz * (1 + _LOOKAHEAD_BYTES // (width * A.itemsize))
     for first in range(0, len(A), _BATCH):
         _hash_batch(key, start + first, len(out), nnz, codes)
         count = _owned(codes, min(_BATCH, len(A) - first), nnz, low, high, jobs)
-        for job in range(count):
-            code = jobs[job, 1]
-            source, target = (first + jobs[job, 0]) * width, (code >> 1) * out.shape[1]
-            upcoming = (first + jobs[min(job + ahead, count - 1), 0]) * width
-            weight = size * (1 - 2 * (code & 1))
+        half = count // 2  # two streams of rows at once keep more reads in flight than one
+        for job in range(count - half):
+            a, to_a, weight_a = _decoded(jobs, job, first, width, out.shape[1], size)
+            other = min(job + count - half, count - 1)
+            b, to_b, weight_b = _decoded(jobs, other, first, width, out.shape[1], size)
+            weight_b *= job < half
+            next_a = (first + jobs[min(job + ahead, count - 1), 0]) * width
+            next_b = (first + jobs[min(other + ahead, count - 1), 0]) * width
             for j in range(0, whole, step):
-                prefetch_near(A, upcoming + j)
-                store(out, target + j, load(out, target + j) + weight * load(A, source + j))
-            prefetch_near(A, upcoming + width - 1)
-            left = width - whole
-            term = weight * load_first(A, source + whole, left)
-            store_first(out, target + whole, left, load_first(out, target + whole, left) + term)
+                prefetch_near(A, next_a + j)
+                store(out, to_a + j, load(out, to_a + j) + weight_a * load(A, a + j))
+                prefetch_near(A, next_b + j)
+                store(out, to_b + j, load(out, to_b + j) + weight_b * load(A, b + j))
+            for at, to, weight, upcoming in (
+                (a, to_a, weight_a, next_a),
+                (b, to_b, weight_b, next_b),
+            ):
+                prefetch_near(A, upcoming + width - 1)
+                term = weight * load_first(A, at + whole, left)
+                store_first(out, to + whole, left, load_first(out, to + whole, left) + term)
 
 
 @kernel
@@ -92,7 +107,7 @@ def _add_csr(
     for first in range(0, rows, _BATCH):
         _hash_batch(key, start + first, len(out), nnz, codes)
         for job in range(_owned(codes, min(_BATCH, rows - first), nnz, low, high, jobs)):
-            i, code = first + jobs[job, 0], jobs[job, 1]
+            i, code = first + jobs[job, 0], np.int64(jobs[job, 1])
             target, weight = out[code >> 1], size * (1 - 2 * (code & 1))
             for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
                 target[np.uint64(indices[p])] += weight * data[p]
@@ -113,7 +128,7 @@ def _add_csc(A: Any, key: Any, start: int, nnz: int, out: Array) -> None:
 
 
 def _scratch(nnz: int) -> tuple[Array, Array]:
-    return np.empty((nnz + 3) * _BATCH, np.int64), np.empty((nnz * _BATCH + 1, 2), np.int64)
+    return np.empty((nnz + 3) * _BATCH, np.uint32), np.empty((nnz * _BATCH + 1, 2), np.uint32)
 
 
 def hash_dense(S: Hashing, A: Array, start: int) -> Array:

@@ -1,24 +1,49 @@
 """How kernels are compiled and cached."""
 
+import contextlib
+import functools
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
+
+
+@functools.cache
+def _sources_checksum() -> int:
+    return zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+
+
+class _Cache(FunctionCache):
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba would first load all that compiling needs, which is half of a first call."""
+        rtsys.initialize(target_context)
+        try:
+            return self._load_overload(sig, target_context)
+        except OSError:
+            return None
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        """Numba watches only a kernel's own file, but kernels inline code from their neighbours."""
+        return super()._index_key(sig, codegen), _sources_checksum()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     # Sums may be reordered to vectorize them; NaN and inf still propagate.
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": {"contract", "reassoc"},
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable folder for the cache
-        return numba.njit(**options)(function)
+    compiled = numba.njit(
+        function,
+        nogil=True,
+        fastmath={"contract", "reassoc"},
+        error_model="numpy",
+        no_cfunc_wrapper=True,
+    )
+    with contextlib.suppress(RuntimeError):  # no writable folder for the cache
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 @register_jitable(forceinline=True, fastmath={"contract"})

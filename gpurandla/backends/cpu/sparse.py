@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numba.extending import register_jitable
 
 from gpurandla.backends.arrays import as_real, real_dtype
 from gpurandla.backends.cpu.jit import kernel, scaled_square
@@ -123,11 +124,11 @@ def _split_entries(work: Any, indptr: Array, cost: int) -> list[Any]:
     return split(by_rows, total, cost)
 
 
-def _in_whole_lines(rows: int, width: int, dtype: Any, visits: int) -> Array:
-    """Zeros for a block that is visited at random: rows that straddle cache lines cost more."""
+def _stride_in_whole_lines(rows: int, width: int, dtype: Any, visits: int) -> int:
+    """For a block that is visited at random: rows that straddle cache lines cost more."""
     step = LINE_BYTES // dtype.itemsize
     pays = visits > 8 * rows and width > step // 2
-    return aligned_zeros((rows, -(-width // step) * step if pays else width), dtype)
+    return int(-(-width // step) * step) if pays else width
 
 
 def matmul(A: SparseMatrix, X: Array) -> Array:
@@ -136,10 +137,10 @@ def matmul(A: SparseMatrix, X: Array) -> Array:
     (m, n), width = A.shape, X.shape[1]
     cost = A.nnz * (2 + width // 2)
     if A.format == "csr":
-        out, padded = np.empty((m, width), X.dtype), _in_whole_lines(n, width, X.dtype, A.nnz)
-        if padded.shape == X.shape and X.flags.c_contiguous:
-            padded = X
-        else:
+        out, padded = np.empty((m, width), X.dtype), X
+        stride = _stride_in_whole_lines(n, width, X.dtype, A.nnz)
+        if stride != width or not X.flags.c_contiguous:
+            padded = aligned_zeros((n, stride), X.dtype)
             padded[:, :width] = X
         product = _csr_times_vector if width == 1 else _csr_times_block
         _split_entries(
@@ -152,7 +153,7 @@ def matmul(A: SparseMatrix, X: Array) -> Array:
     X = np.ascontiguousarray(X)
 
     def scatter(first: int, last: int) -> Array:
-        partial = _in_whole_lines(m, width, X.dtype, A.nnz)
+        partial = aligned_zeros((m, _stride_in_whole_lines(m, width, X.dtype, A.nnz)), X.dtype)
         _csc_times_block(A.indptr[first : last + 1], A.indices, A.data, X[first:last], partial)
         return partial
 
@@ -186,15 +187,25 @@ def gather(A: SparseMatrix, rows: Array, weights: Array) -> SparseMatrix:
     return picked
 
 
+@register_jitable(forceinline=True, fastmath={"contract"})
+def _plus_product(total: float, a: float, b: float) -> float:
+    """Apart from the kernel, whose licence to reorder would vectorize a short sum into gathers."""
+    return total + a * b
+
+
 @kernel
 def _substitute(indptr: Array, indices: Array, data: Array, lower: bool, X: Array) -> None:
-    n = len(X)
+    n, x = len(X), X.reshape(-1)
     for step in range(n):
         i = np.uint64(step if lower else n - 1 - step)
-        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
-            if X.shape[1] == 1:  # through memory, as a sum would be vectorized into slow gathers
-                X[i, 0] += data[p] * X[np.uint64(indices[p]), 0]
-                continue
+        entries = range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)]))
+        if X.shape[1] == 1:
+            total = x[i]
+            for p in entries:
+                total = _plus_product(total, data[p], x[np.uint64(indices[p])])
+            x[i] = total
+            continue
+        for p in entries:
             for column in range(X.shape[1]):
                 X[i, column] += data[p] * X[np.uint64(indices[p]), column]
 

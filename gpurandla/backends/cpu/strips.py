@@ -6,7 +6,14 @@ Columns are counted as real ones here: a complex column is two.
 from typing import Any
 
 from gpurandla.backends.cpu.jit import kernel
-from gpurandla.backends.cpu.simd import handle, lanes, load_strided, prefetch, store
+from gpurandla.backends.cpu.simd import (
+    copy_transposed,
+    handle,
+    lanes,
+    load_strided,
+    prefetch,
+    store,
+)
 from gpurandla.backends.protocol import Array
 
 
@@ -22,7 +29,12 @@ def pack_strip(source: Any, column: int, out: Array) -> None:
     A, stride, parts, columns = source
     step = lanes(A)
     base, streams = column // parts * stride, step // parts
-    for i in range(len(out)):
+    squares = len(out) - len(out) % step if parts == 1 and column + step <= columns else 0
+    for i in range(0, squares, step):
+        for stream in range(step):
+            prefetch(A, base + stream * stride + i + 8 * step)
+        copy_transposed(A, base + i, stride, out, i * step, step)
+    for i in range(squares, len(out)):
         at = base + i * parts
         prefetch(A, at + (i & (streams - 1)) * stride + 8 * step)
         store(out, i * step, load_strided(A, at, stride, parts, columns - column))

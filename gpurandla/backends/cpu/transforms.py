@@ -58,7 +58,8 @@ def _hartley(h: Array, twiddles: Array) -> None:
                 store(h, at, even + odd)
                 store(h, at + shift, even - odd)
             for k in range(1, half // 2):
-                cosine, sine = twiddles[k * stride, 0], twiddles[k * stride, 1]
+                turn = np.uint64(k * stride)  # unsigned indices skip the wraparound check
+                cosine, sine = twiddles[turn, 0], twiddles[turn, 1]
                 at, mirror = block + k * step, block + shift - k * step
                 x, y = load(h, at + shift), load(h, mirror + shift)
                 x, y = cosine * x + sine * y, sine * x - cosine * y
@@ -71,38 +72,41 @@ def _hartley(h: Array, twiddles: Array) -> None:
 
 
 @kernel
-def _transform_strips(A: Array, first: int, plan: Any, work: Array, sums: Array) -> None:
-    """Add to sums[s] the sampled outputs for strip s of the columns from `first` on."""
-    hartley, sources, signs, picks, weights, twiddles = plan
+def _transform_strips(
+    A: Array, first: int, strips: Any, plan: Any, work: Array, sums: Array
+) -> None:
+    """Add to some strips of `sums` the sampled outputs for the columns of A from `first` on."""
+    (hartley, sources, signs, picks, weights, twiddles), (low, count) = plan, strips
     width, step, length = A.shape[1], lanes(A), sources.shape[1]
     for group in range(len(sources)):
         for slot in range(length):
             row, sign = sources[group, slot], signs[group, slot]
             upcoming = sources[group, min(slot + 4, length - 1)] * width + first
-            for strip in range(len(sums)):
+            for strip in range(count):
                 column, value = first + strip * step, zero(A)
                 prefetch(A, upcoming + strip * step)
                 if row >= 0:
                     value = sign * load_first(A, row * width + column, width - column)
                 store(work, (strip * work.shape[1] + slot) * step, value)
-        for strip in range(len(sums)):
-            h, total = work[strip, :length], sums[strip]
+        for strip in range(count):
+            h = work[strip, :length]
             if hartley:
                 _hartley(h, twiddles)
             else:
                 _walsh_levels(h, length)
             for r in range(len(picks)):
-                value = load(total, r * step) + weights[group, r, 0] * load(h, picks[r, 0] * step)
-                store(total, r * step, value + weights[group, r, 1] * load(h, picks[r, 1] * step))
+                at = r * sums.shape[1] + (low + strip) * step
+                value = load(sums, at) + weights[group, r, 0] * load(h, picks[r, 0] * step)
+                store(sums, at, value + weights[group, r, 1] * load(h, picks[r, 1] * step))
 
 
 @kernel
 def _transform_packed(
-    source: Any, first: int, plan: Any, work: Array, sums: Array, packed: Array
+    source: Any, first: int, count: int, plan: Any, work: Array, sums: Array, packed: Array
 ) -> None:
-    for strip in range(len(sums)):
+    for strip in range(count):
         pack_strip(source, first + strip * lanes(packed), packed)
-        _transform_strips(packed, np.int64(0), plan, work, sums[strip : strip + 1])
+        _transform_strips(packed, np.int64(0), (strip, np.int64(1)), plan, work, sums)
 
 
 def transform(plan: PrunedTransform, A: Array) -> Array:
@@ -112,21 +116,21 @@ def transform(plan: PrunedTransform, A: Array) -> Array:
     tables, by_rows = tuple(plan), A.flags.c_contiguous
 
     def run(low: int, high: int) -> None:
-        # The spare vector keeps the strips from sharing cache sets.
-        work = aligned_zeros((_STRIPS, length + 1, step), dtype)
-        sums = aligned_zeros((_STRIPS, d, step), dtype)
+        # The spare vectors keep the strips from sharing cache sets.
+        work = aligned_zeros((_STRIPS if by_rows else 1, length + 1, step), dtype)
+        sums = aligned_zeros((d, (_STRIPS + 1) * step), dtype)
         packed = None if by_rows else aligned_zeros((len(A), step), dtype)
         for first in range(low, high, _STRIPS * step):
-            last = min(first + _STRIPS * step, high)
-            strips = sums[: -(-(last - first) // step)]
-            strips[:] = 0
+            columns = min(_STRIPS * step, high - first)
+            count = -(-columns // step)
+            sums[:] = 0
             if packed is None:
-                _transform_strips(as_real(A), first, tables, work, strips)
+                _transform_strips(as_real(A), first, (0, count), tables, work, sums)
             else:
-                _transform_packed(column_source(A), first, tables, work, strips, packed)
-            target[:, first:last] = strips.swapaxes(0, 1).reshape(d, -1)[:, : last - first]
+                _transform_packed(column_source(A), first, count, tables, work, sums, packed)
+            target[:, first : first + columns] = sums[:, :columns]
 
-    split(run, target.shape[1], 2 * A.size, step)
+    split(run, target.shape[1], 2 * A.size, step, fine=target.shape[1] >= 16 * _STRIPS * step)
     return out
 
 
