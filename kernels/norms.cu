@@ -1,5 +1,5 @@
-// Sums of squares, in double. Each reads its input once, coalesced, and adds to a zeroed output.
-// Partial sums meet in atomics, so the last bits can differ between runs.
+// Sums of squares, in double. Each reads its input once. All but the last add to a zeroed output:
+// their partial sums meet in atomics, so the last bits can differ between runs.
 
 // A team of lanes sums one piece of a row. Narrow rows get small teams, and long ones many pieces.
 template <class T>
@@ -40,4 +40,37 @@ __global__ void sparse_squares(const I *indptr, const I *indices, const T *data,
   for (i64 p = thread_index(); p < entries; p += thread_count())
     atomic_add(out + (by_index ? i64(indices[p]) : owner(indptr, count, p)),
                scaled_square(data[p], scale));
+}
+
+// The norms along the middle axis of a small (outer, length, inner) array, a block for each.
+// Squares are summed at three scales at once, of which one is in range. The order of the sum is
+// fixed.
+template <class T>
+__global__ void small_norms(const T *A, i64 outer, i64 length, i64 inner, double *out) {
+  const double up = 0x1p600, down = 0x1p-600;
+  double *partial = shared<double>();
+  for (i64 job = blockIdx.x; job < outer * inner; job += gridDim.x) {
+    const T *x = A + job / inner * length * inner + job % inner;
+    double plain = 0, raised = 0, lowered = 0;
+    for (i64 j = threadIdx.x; j < length; j += blockDim.x) {
+      const T entry = x[j * inner];
+      plain += scaled_square(entry, 1.0);
+      raised += scaled_square(entry, up);
+      lowered += scaled_square(entry, down);
+    }
+    plain = team_sum(plain, 32), raised = team_sum(raised, 32), lowered = team_sum(lowered, 32);
+    if (threadIdx.x % 32 == 0) {
+      double *sums = partial + threadIdx.x / 32 * 3;
+      sums[0] = plain, sums[1] = raised, sums[2] = lowered;
+    }
+    __syncthreads(); // every warp has its sums in place
+    if (threadIdx.x == 0) {
+      for (u32 at = 3; at < blockDim.x / 32 * 3; at += 3)
+        plain += partial[at], raised += partial[at + 1], lowered += partial[at + 2];
+      out[job] = plain > 1e300    ? sqrt(lowered) * up
+                 : plain < 1e-280 ? sqrt(raised) * down
+                                  : sqrt(plain);
+    }
+    __syncthreads(); // they are read
+  }
 }

@@ -54,12 +54,3 @@ def random_csr(m: int, n: int, per_row: int, dtype: Any, skew: float = 1.0) -> A
     A = scipy.sparse.csr_matrix((values, columns, indptr), shape=(m, n))
     A.sum_duplicates()
     return A
-
-
-def peak_bytes(run: Callable[[], Any]) -> int:
-    tracemalloc.start()
-    try:
-        run()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 import gpurandla as gr
-from bench.cases import peak_bytes, planted, random_csr, slow_spectrum, worst_value
+from bench.cases import planted, random_csr, slow_spectrum, worst_value
 from bench.harness import Case, Peer, case, limit
 from bench.limits import bare_products
+from tests.support.memory import peak_bytes
 
 
 @case("stack")
@@ -123,7 +124,6 @@ def growth(name: str) -> Case:
     def run(A: Any) -> Any:
         return getattr(gr, name)(A, 10, rng=0, **options)
 
-    run(small)
     peaks = [peak_bytes(lambda A=A: run(A)) / 1e6 for A in (small, large)]
     return Case(
         f"`{name}` CSR 500000 x 5000, 10M entries, rank 10",

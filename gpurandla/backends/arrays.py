@@ -77,6 +77,11 @@ def largest(X: Array, axis: Any = None, keepdims: bool = False) -> Array:
 
 def norm(X: Array, axis: Any = None) -> Array:
     """The Euclidean norm of a small array in float64, safe from overflow and underflow."""
+    return backend_of(X).dense.norm(X, axis)
+
+
+def norm_by_scaling(X: Array, axis: Any) -> Array:
+    """`norm` from plain array operations, for a back end to fall back on."""
     top = nonzero_or_one(cast(largest(X, axis, keepdims=True), np.float64))
     return (top * abs2(X / top).sum(axis=axis, keepdims=True) ** 0.5).squeeze(axis)
 

@@ -91,6 +91,9 @@ class DensePart(Protocol):
     def pivots(self, B: Array, count: int) -> Array:
         """The first pivots of column-pivoted QR, as int64. B is of moderate size."""
 
+    def norm(self, X: Array, axis: int | tuple[int, int] | None) -> Array:
+        """In float64 and at any scale, along one axis, two adjacent ones or all."""
+
     def squared_norms(self, A: Array, axis: int, scale: float) -> Array:
         """The sum of |scale * A|^2 along `axis`, in float64, with no temporary of A's size."""
 

@@ -47,7 +47,7 @@ class HermitianSubspace(Subspace):
         self._keeps_images = False
 
     def gram(self, block: Array) -> Array:
-        return self.A.matmat(self.scale * block)
+        return self.A.matmat(self._scaled(block))
 
     def _ritz(self) -> tuple[Array, Array]:
         self.values, W = by_magnitude(self.T)

@@ -111,8 +111,8 @@ def orthonormalize_residuals(R: Array, against: Array) -> Array:
     """
     basis, _, _ = _round(R, None, caution=4.0)
     xp = backend_of(R).xp
-    failed = xp.isnan(basis.mix).any(axis=(-2, -1), keepdims=True)
-    return orthonormalize(tall.times(R, xp.where(failed, xp.eye(R.shape[-1]), basis.mix)), against)
+    usable = xp.isfinite(basis.mix).all(axis=(-2, -1), keepdims=True)
+    return orthonormalize(tall.times(R, xp.where(usable, basis.mix, xp.eye(R.shape[-1]))), against)
 
 
 def factor(Y: Array) -> tuple[Basis, Array]:

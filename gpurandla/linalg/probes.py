@@ -17,6 +17,7 @@ from gpurandla.tracing import phase
 
 # An error of rank one is the hardest case; this many probes halve or double it once in 1,000 runs.
 PROBES = 16
+_MODERATE = 256  # a scale this near 1 guards nothing, and would cost a sweep over every block
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,10 @@ def sketch_with_probes(
         Psi = Gaussian(count, A.shape[0], rng=key.child("probes"))
         both = apply_together(A, [S, Psi] if S else [Psi])
         scale = finite_scale(both, A.name)
-        both *= scale
+        if 1 / _MODERATE <= scale <= _MODERATE:
+            scale = 1.0
+        else:
+            both *= scale
         return both[..., :-count, :], Probes(Psi, both[..., -count:, :].copy(), scale)
 
 

@@ -9,7 +9,7 @@ relative to its own two columns.
 
 import numpy as np
 
-from gpurandla.backends import Array
+from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import adjoint, cast, double, norm, real_dtype
 from gpurandla.linalg.orthonormalize import orthonormalize_residuals
 from gpurandla.linalg.probes import Probes, outside
@@ -18,6 +18,28 @@ from gpurandla.operators import Operator
 from gpurandla.tracing import phase
 
 PROBE_SAFETY = 10  # ten probes miss a square by this factor less than once in 5,000 times
+
+
+class _Columns:
+    """A matrix that gains columns, with room to spare so that it is seldom copied."""
+
+    def __init__(self, first: Array) -> None:
+        self.matrix = self._room = first
+
+    def append(self, new: Array) -> None:
+        if self.matrix is None:
+            self.matrix = self._room = new
+            return
+        xp, old = backend_of(new).xp, self.matrix.shape[-1]
+        width = old + new.shape[-1]
+        if new.ndim > 2:  # CuPy would copy a stack with gaps for each product
+            self.matrix = xp.concatenate([self.matrix, new], axis=-1)
+            return
+        if width > self._room.shape[1]:
+            self._room = xp.empty((len(new), width + 2 * new.shape[1]), dtype=new.dtype, order="F")
+            self._room[:, :old] = self.matrix
+        self._room[:, old:width] = new
+        self.matrix = self._room[:, :width]
 
 
 class Subspace:
@@ -34,26 +56,32 @@ class Subspace:
         self.xp, self.dense = A.backend.xp, A.backend.dense
         # Keeping B V saves two products. Where they are cheap or come in one pass, keep B^H B V.
         self._keeps_images = A.in_memory and not A.is_sparse
-        self.V: Array = None
         self.T: Array = None
-        self._kept: Array = None
-        self._outside, self._removed = probes.sample, 0  # the probes, less so many columns of V
+        self._reset(None, None)
+
+    def _reset(self, V: Array, kept: Array) -> None:
+        self._basis, self._kept = _Columns(V), _Columns(kept)
+        self._outside, self._removed = self.probes.sample, 0  # less so many columns of V
+
+    @property
+    def V(self) -> Array:
+        return self._basis.matrix
 
     @property
     def dimension(self) -> int:
         return 0 if self.V is None else int(self.V.shape[-1])
 
-    def _joined(self, old: Array, new: Array) -> Array:
-        return new if old is None else self.xp.concatenate([old, new], axis=-1)
+    def _scaled(self, X: Array) -> Array:
+        return X if self.scale == 1 else self.scale * X
 
     def gram(self, block: Array) -> Array:
-        return self.scale * self.A.gram(self.scale * block)
+        return self._scaled(self.A.gram(self._scaled(block)))
 
     def _border(self, block: Array) -> Array:
         """The last columns of T, once `block` has joined V."""
-        new = self.A.matmat(self.scale * block) if self._keeps_images else self.gram(block)
-        self._kept = self._joined(self._kept, new)
-        return self.dense.inner(self._kept if self._keeps_images else self.V, new)
+        new = self.A.matmat(self._scaled(block)) if self._keeps_images else self.gram(block)
+        self._kept.append(new)
+        return self.dense.inner(self._kept.matrix if self._keeps_images else self.V, new)
 
     def _ritz(self) -> tuple[Array, Array]:
         # For single-precision data the double precision of T has digits to spare.
@@ -63,11 +91,12 @@ class Subspace:
     def extend(self, block: Array) -> None:
         """Add orthonormal columns that are orthogonal to V."""
         with phase("extend"):
-            old, self.V = self.dimension, self._joined(self.V, block)
+            old = self.dimension
+            self._basis.append(block)
             border = self._border(block)
             if old:
-                below = adjoint(border[..., :old, :])
-                border = self._joined(self.xp.concatenate([self.T, below], axis=-2), border)
+                left = self.xp.concatenate([self.T, adjoint(border[..., :old, :])], axis=-2)
+                border = self.xp.concatenate([left, border], axis=-1)
             self.T = border
         with phase("rayleigh_ritz"):
             self.s, self.W = self._ritz()
@@ -81,13 +110,13 @@ class Subspace:
     def images(self, count: int) -> Array:
         """B @ vectors(count)."""
         if self._keeps_images:
-            return self._combine(self._kept, slice(count))
-        return self.A.image(self.scale * self.vectors(count))
+            return self._combine(self._kept.matrix, slice(count))
+        return self.A.image(self._scaled(self.vectors(count)))
 
     def powered(self, which: slice) -> Array:
         """B^H B times some of the Ritz vectors."""
-        kept = self._combine(self._kept, which)
-        return self.scale * self.A.rmatmat(kept) if self._keeps_images else kept
+        kept = self._combine(self._kept.matrix, which)
+        return self._scaled(self.A.rmatmat(kept)) if self._keeps_images else kept
 
     def residual_block(self, which: slice) -> Array:
         """New directions from the residuals of some Ritz vectors: a Krylov step for those."""
@@ -99,14 +128,12 @@ class Subspace:
             return orthonormalize_residuals(R, against=self.V)
 
     def restart(self, block: Array) -> None:
-        self.V = self._kept = None
-        self._outside, self._removed = self.probes.sample, 0
+        self._reset(None, None)
         self.extend(block)
 
     def compress(self, count: int) -> None:
         """Keep only the leading Ritz vectors: a thick restart."""
-        self.V, self._kept = self.vectors(count), self._combine(self._kept, slice(count))
-        self._outside, self._removed = self.probes.sample, 0
+        self._reset(self.vectors(count), self._combine(self._kept.matrix, slice(count)))
         W = double(cast(self.W[..., :count], self.A.dtype))
         self.T, self.s = adjoint(W) @ self.T @ W, self.s[..., :count]
         self.W = self.xp.broadcast_to(self.xp.eye(count, dtype=W.dtype), self.T.shape)

@@ -76,21 +76,25 @@ class Centred(Operator):
 
     has_entries = False
 
-    def __init__(self, A: Operator, mean: Array, weights: Array) -> None:
+    def __init__(self, A: Operator, mean: Array, weights: Array | None) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
         self.original, self.passes = A.renamed(A.name), A.passes
-        self.mean, self.weights = cast(mean, A.dtype), cast(weights, real_dtype(A.dtype))[:, None]
+        self.mean = cast(mean, A.dtype)
+        self.weights = None if weights is None else cast(weights, real_dtype(A.dtype))[:, None]
         self.runs_user_code, self.is_sparse = A.runs_user_code, A.is_sparse
 
+    def _weighted(self, X: Array) -> Array:
+        return X if self.weights is None else self.weights * X
+
     def _product(self, X: Array) -> Array:
-        X = self.weights * X
+        X = self._weighted(X)
         Y = self.original.matmat(X)
         Y -= self.mean @ X
         return Y
 
     def _transposed_product(self, X: Array) -> Array:
         totals = cast(X.sum(axis=0, dtype=double_dtype(X.dtype)), X.dtype)
-        return self.weights * (self.original.T.matmat(X) - self.mean[:, None] * totals)
+        return self._weighted(self.original.T.matmat(X) - self.mean[:, None] * totals)
 
     @functools.cached_property
     def _column_sums(self) -> Array:
@@ -101,20 +105,21 @@ class Centred(Operator):
         if not self.is_sparse:
             return super().gram(X)
         self.passes.count += 2
-        X, sums = self.weights * cast(X, self.dtype), self._column_sums
+        X, sums = self._weighted(cast(X, self.dtype)), self._column_sums
         shifts = self.mean @ X
         left = conj(self.backend.xp.stack([sums, self.mean], axis=1))
         right = self.backend.xp.stack([shifts, sums @ X - self.shape[0] * shifts])
-        return self.weights * (self.original.gram(X) - left @ right)
+        return self._weighted(self.original.gram(X) - left @ right)
 
     def toarray(self) -> Array:
         self.passes.count += 1
-        return (self.original.toarray() - self.mean) * self.weights.T
+        return self._weighted((self.original.toarray() - self.mean).T).T
 
 
 def centred(A: Operator, mean: Array, weights: Array, spread: float) -> Operator:
     """(A - mean) * weights, given `spread`, the root-mean-square norm of one of its rows."""
     harmful = float(norm(mean * weights)) > _HARMLESS_MEAN * spread
+    weights = None if bool((weights == 1).all()) else weights
 
     def centre(block: Any) -> Operator:
         if not (harmful and isinstance(block, Stored)):

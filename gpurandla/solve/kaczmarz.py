@@ -116,18 +116,22 @@ class _Iteration:
         r = self.b - self.A.matmat(x)
         return r, norm(r, 0)
 
-    def step(self, batch: int) -> tuple[Array, Array]:
-        """Estimates, from the rows just read, of the residual norm and of `distance`."""
+    def step(self, batch: int) -> None:
         if self.columns is None:
-            self.x, sizes = self.rows.step(self.x, lambda rows: self.b[rows], batch)
-            return norm(sizes), (sizes / self.goal).max()
+            self.x = self.rows.step(self.x, lambda rows: self.b[rows], batch)
+            return
         zeros = self.A.backend.xp.zeros((self.A.shape[1], 1))
-        self.z, slopes = self.columns.step(self.z, lambda columns: zeros[columns], batch)
-        self.x, sizes = self.rows.step(
-            self.x, lambda rows: self.b[rows] - conj(self.z[rows]), batch
-        )
-        gaps = (sizes + slopes / self.size) / self.goal
-        return self.A.backend.xp.hypot(norm(sizes), norm(self.z)), gaps.max()
+        self.z = self.columns.step(self.z, lambda columns: zeros[columns], batch)
+        self.x = self.rows.step(self.x, lambda rows: self.b[rows] - conj(self.z[rows]), batch)
+
+    def estimates(self) -> Array:
+        """Of the residual norm and of `distance`, on the host, from the rows of the last step."""
+        xp, sizes = self.A.backend.xp, self.rows.residual_norms()
+        total = norm(sizes)
+        if self.columns is not None:
+            total = xp.hypot(total, norm(self.z))
+            sizes = sizes + self.columns.residual_norms() / self.size
+        return to_host(xp.stack([total, (sizes / self.goal).max()]))
 
     def distance(self) -> tuple[float, float]:
         """The true residual norm, and the smallest `rtol` that x meets."""
@@ -163,7 +167,7 @@ def _stalled(gaps: list[float], rows_used: int, n: int) -> bool:
 
 
 def _run(state: _Iteration, rtol: float, max_iter: int | None, callback: Any, key: Key) -> Solution:
-    system, (m, n), xp = state.system, state.A.shape, state.A.backend.xp
+    system, (m, n) = state.system, state.A.shape
     size, history, gaps = state.rows.size, [], []
     n_iter, confirm_below, stalled, truth = 0, rtol, False, None
     while n_iter != max_iter and not stalled:
@@ -174,10 +178,11 @@ def _run(state: _Iteration, rtol: float, max_iter: int | None, callback: Any, ke
                 batch = (
                     min(_ROWS_IN_TURN, last - n_iter) if state.single_rows and not callback else 1
                 )
-                estimates, n_iter, truth = state.step(batch), n_iter + batch, None
+                state.step(batch)
+                n_iter, truth = n_iter + batch, None
                 if callback:
                     callback(system.unscaled(state.x))
-        residual, gap = to_host(xp.stack(estimates))
+        residual, gap = state.estimates()
         history.append(residual)
         gaps.append(gap)
         stalled = max_iter is None and _stalled(gaps, n_iter * size, min(m, n))

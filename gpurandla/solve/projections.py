@@ -1,5 +1,6 @@
 """Random orthogonal projections onto the solutions of part of a system."""
 
+from collections.abc import Callable
 from typing import Any
 
 from gpurandla.backends import Array
@@ -12,6 +13,9 @@ from gpurandla.sketches import SKETCHES
 
 # Added to a Gram matrix with unit diagonal: dependent rows then shorten the step by a hair.
 _DAMPING = 1e-10
+_ROWS_AHEAD = 1024  # drawn at once, since on a GPU each draw is a dozen launches
+
+Targets = Callable[[Any], Array]  # the right-hand sides of some rows
 
 
 def project(rows: Stored, targets: Array, x: Array, in_turn: bool = False) -> tuple[Array, Array]:
@@ -37,29 +41,35 @@ class RowProjector:
         self.A, self.size, self.key = A, min(size, A.shape[0]), key
         self.inverse_norms, self.total = 1 / nonzero_or_one(norms), norm(norms)
         self.sampler = Sampler((norms / nonzero_or_one(self.total)) ** 2)
-        self.drawn = 0
+        self._used, self._ahead = 0, A.backend.xp.arange(0)
 
-    def _draw(self, batch: int) -> Array:
-        xp, count = self.A.backend.xp, self.size * batch
+    def _draw(self, count: int) -> Array:
+        xp = self.A.backend.xp
         if self.size == self.A.shape[0] > 1:
-            return xp.arange(self.size)
-        quantiles = uniform(self.A.backend, self.key, count, self.drawn)
-        self.drawn += count
-        # One row from each of `size` equally likely strata: a block has fewer repeats that way.
-        return self.sampler.at(
-            quantiles if self.size == 1 else (xp.arange(count) + quantiles) / count
-        )
+            return xp.arange(count)
+        if len(self._ahead) < count:
+            blocks = -(-max(count, _ROWS_AHEAD) // self.size)
+            quantiles = uniform(self.A.backend, self.key, blocks * self.size, self._used)
+            # One row from each of `size` equally likely strata: a block has fewer repeats that way.
+            strata = xp.arange(self.size) + quantiles.reshape(blocks, self.size)
+            self._ahead = self.sampler.at(strata.ravel() / self.size)
+        chosen, self._ahead = self._ahead[:count], self._ahead[count:]
+        self._used += count
+        return chosen
 
-    def step(self, x: Array, b: Any, batch: int) -> tuple[Array, Array]:
-        """The new x, and an estimate of the old one's residual norm. `b(rows)` gives targets."""
-        chosen = self._draw(batch)
-        weights = self.inverse_norms[chosen]
-        block = stored(double(self.A.rows(chosen)))
-        block = stored(block.rows(self.A.backend.xp.arange(len(chosen)), weights))
-        x, residual = project(block, weights[:, None] * b(chosen), x, in_turn=self.size == 1)
-        if self.size == self.A.shape[0]:
-            return x, norm(residual / weights[:, None], 0)
-        return x, self.total * norm(residual, 0) / len(chosen) ** 0.5
+    def step(self, x: Array, b: Targets, batch: int) -> Array:
+        chosen = self._draw(self.size * batch)
+        weights, rows = self.inverse_norms[chosen], double(self.A.rows(chosen))
+        block = stored(rows).rows(self.A.backend.xp.arange(len(chosen)), weights)
+        targets = weights[:, None] * b(chosen)
+        x, self._residual = project(stored(block), targets, x, in_turn=self.size == 1)
+        return x
+
+    def residual_norms(self) -> Array:
+        """An estimate, from the rows of the last step, for the x that went into it."""
+        if self.size == self.A.shape[0] > 1:
+            return norm(self._residual / self.inverse_norms[:, None], 0)
+        return self.total * norm(self._residual, 0) / len(self._residual) ** 0.5
 
 
 class SketchProjector:
@@ -69,11 +79,15 @@ class SketchProjector:
         self.A, self.sketch, self.size, self.key = A, SKETCHES[sketch], size, key
         self.steps = 0
 
-    def step(self, x: Array, b: Any, batch: int) -> tuple[Array, Array]:
+    def step(self, x: Array, b: Targets, batch: int) -> Array:
         S = self.sketch(self.size, self.A.shape[0], rng=self.key.child("step", self.steps))
         self.steps += 1
         # A x is sketched as part of the residual, so that rounding in S A cannot stall the method.
         SA, Sr = double(S._apply(self.A)), S._apply(Dense(b(slice(None)) - self.A.matmat(x)))
         lengths = nonzero_or_one(norm(SA, 1))[:, None]
         change, _ = project(Dense(SA / lengths), Sr / lengths, 0 * x)
-        return x + change, norm(Sr, 0)
+        self._residual = Sr
+        return x + change
+
+    def residual_norms(self) -> Array:
+        return norm(self._residual, 0)

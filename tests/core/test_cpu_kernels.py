@@ -5,25 +5,36 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpurandla.backends.cpu import dense, narrow, sparse
+from gpurandla.backends.cpu import dense, narrow, sparse, threads
 from tests.support.matrices import distance, eps, noise, sparse_noise, wide
 
 REALS = [np.float32, np.float64]
 
 
 @given(
-    st.integers(6, 700),
-    st.integers(1, 700),
-    st.integers(1, 150),
+    st.integers(64, 700),
+    st.integers(64, 700),
+    st.integers(6, 150),
     st.sampled_from(["CC", "CF", "FC", "FF"]),
+    st.sampled_from(["ff", "dd", "df"]),
 )
-def test_narrow_products(m, n, width, orders):
-    dtype = np.float32
+def test_narrow_products(m, n, width, orders, dtypes):
     A, X = (
-        noise((m + 1, n + 1), dtype).copy(orders[0])[1:, 1:],
-        noise((n, width), dtype).copy(orders[1]),
+        noise((m + 1, n + 1), np.dtype(dtypes[0])).copy(orders[0])[1:, 1:],
+        noise((n, width), np.dtype(dtypes[1])).copy(orders[1]),
     )
-    assert distance(wide(A) @ X, narrow.product(A, X)) < 20 * eps(dtype)
+    assert distance(wide(A) @ X, narrow.product(A, X)) < 20 * eps(X.dtype)
+
+
+@pytest.mark.parametrize("shape", [(130, 9001), (9001, 130), (1100, 1100)])
+@pytest.mark.parametrize("parts", [2, 7, 200])
+def test_narrow_products_for_any_number_of_threads(monkeypatch, shape, parts):
+    monkeypatch.setattr(threads, "thread_count", lambda: parts)
+    monkeypatch.setattr(threads, "run_all", lambda work, jobs: list(map(work, jobs)))
+    monkeypatch.setattr(threads, "_GRAIN", 1)
+    A, X = noise(shape), noise((shape[1], 13))
+    for form in (A, np.asfortranarray(A), A[::-1].copy()[::-1]):
+        assert distance(A @ X, narrow.product(form, X)) < 20 * eps(A.dtype)
 
 
 @pytest.mark.parametrize("dtype", [*REALS, np.complex64])

@@ -6,6 +6,7 @@ import pytest
 
 import gpurandla as gr
 from gpurandla.backends import get_backend
+from gpurandla.backends.arrays import norm
 from tests.support.matrices import noise, planted, sparse_noise, spectrum
 
 
@@ -44,6 +45,17 @@ def test_the_launcher_checks_the_device(emulated):
         elsewhere = emulated.put(np.ones((3, 3)))
     with pytest.raises(ValueError, match="is on GPU 1, but GPU 0 is current"):
         emulated.backend.dense.squared_norms(elsewhere, 0, 1.0)
+
+
+@pytest.mark.parametrize("axis", [None, 0, 1, -1, (-2, -1)])
+@pytest.mark.parametrize("size", [0, 1e-305, 1e-145, 1, 1e152, 1e305])
+def test_norms_at_any_scale(on, axis, size):
+    X = noise((3, 290, 2), np.complex128)
+    expected = np.sqrt((abs(X) ** 2).sum(axis=axis))
+    assert on(norm, size * X, axis) == pytest.approx(size * expected, rel=1e-14, abs=0)
+    X[1, 280, 1] = np.nan
+    with np.errstate(invalid="ignore"):
+        assert np.isnan(on(norm, X, axis)).sum() == 1
 
 
 def test_failed_factorizations_are_detected(gpu):
@@ -129,14 +141,19 @@ def test_torch_gets_tensors_back(request):
 
 SLOW = planted(400, 300, spectrum("slow", 300), np.float32)
 TALL = noise((3000, 20))
-BUDGETS = {  # the call, and the most waits and launches of our own kernels that it may take
-    "rsvd": (lambda on: on(gr.rsvd, SLOW, 20, n_iter=2, rng=0), 17, 4),
-    "rsvd sparse": (lambda on: on(gr.rsvd, sparse_noise(400, 300), 20, n_iter=2, rng=0), 20, 3),
-    "trace": (lambda on: on(gr.trace, SLOW[:300], 100, rng=0), 4, 1),
-    "hutchinson": (lambda on: on(gr.trace, SLOW[:300], 256, method="hutchinson", rng=0), 2, 2),
-    "amm": (lambda on: on(gr.amm, TALL.T, TALL, 100, rng=0), 5, 5),
-    "kaczmarz": (lambda on: on(gr.kaczmarz, TALL, TALL[:, 0], block_size=2, rng=0), 15, 1081),
-    "countsketch": (lambda on: on(operator.matmul, gr.CountSketch(50, 3000, rng=0), TALL), 1, 1),
+BUDGETS = {  # the call, and the most waits and CuPy calls (our kernels included) that it may take
+    "rsvd": (lambda on: on(gr.rsvd, SLOW, 20, n_iter=2, rng=0), 12, 490),
+    "rsvd sparse": (lambda on: on(gr.rsvd, sparse_noise(400, 300), 20, n_iter=2, rng=0), 15, 420),
+    "trace": (lambda on: on(gr.trace, SLOW[:300], 100, rng=0), 4, 130),
+    "hutchinson": (lambda on: on(gr.trace, SLOW[:300], 256, method="hutchinson", rng=0), 2, 10),
+    "amm": (lambda on: on(gr.amm, TALL.T, TALL, 100, rng=0), 5, 55),
+    "kaczmarz": (lambda on: on(gr.kaczmarz, TALL, TALL[:, 0], block_size=2, rng=0), 15, 6700),
+    "countsketch": (lambda on: on(operator.matmul, gr.CountSketch(50, 3000, rng=0), TALL), 1, 6),
+    "lstsq": (
+        lambda on: on(gr.lstsq, TALL, TALL[:, 0] ** 2, method="precondition", rng=0),
+        13,
+        1250,
+    ),
 }
 
 
@@ -157,8 +174,8 @@ class _Resident:
 
 @pytest.mark.parametrize("name", BUDGETS)
 def test_budgets_of_waits_launches_and_transfers(emulated, name):
-    call, syncs, launches = BUDGETS[name]
+    call, syncs, calls = BUDGETS[name]
     seen, _ = call(_Resident(emulated))
-    assert seen["syncs"] <= syncs and seen["launches"] <= launches
+    assert seen["syncs"] <= syncs and seen["calls"] + seen["launches"] <= calls
     assert seen["bytes_to_device"] == 0
     assert seen["bytes_to_host"] <= (90_000 if name == "trace" else 4096)

@@ -8,7 +8,7 @@ import contextlib
 import numpy as np
 import scipy.linalg
 
-from gpurandla.backends.arrays import adjoint, as_real, cast, conj, double
+from gpurandla.backends.arrays import adjoint, as_real, cast, conj, double, norm_by_scaling
 from gpurandla.backends.cpu import narrow
 from gpurandla.backends.cpu.blas import subtract_product as subtract_product
 from gpurandla.backends.cpu.jit import kernel, scaled_square
@@ -21,6 +21,8 @@ _COMPUTE_BOUND_WIDTH = 32  # a narrower product waits for memory in either preci
 _SUBSTITUTION_BLOCK = 64
 _SWEEP_RUN = 256
 
+norm = norm_by_scaling
+
 
 def _blas_cost(A: Array, X: Array) -> int:
     """For `split`: nothing while BLAS threads the product itself."""
@@ -30,7 +32,7 @@ def _blas_cost(A: Array, X: Array) -> int:
 def matmul(A: Array, X: Array) -> Array:
     if narrow.suits(A, X):
         return narrow.product(A, X)
-    if A.itemsize > X.itemsize:
+    if (A.dtype, X.dtype) == (np.float64, np.float32):
         return cast(matmul(A, double(X)), X.dtype)
     if A.ndim > 2 or X.shape[1] >= len(A):
         return A @ X
@@ -51,7 +53,7 @@ def inner(X: Array, Y: Array) -> Array:
     def part(rows: slice) -> Array:
         left, right = adjoint(X[..., rows, :]), Y[..., rows, :]
         # For X^T X, NumPy calls syrk, which does half the work.
-        ours = X is not Y and narrow.suits(left, right)
+        ours = X is not Y and X.dtype == Y.dtype and narrow.suits(left, right)
         return double(narrow.product(left, right) if ours else left @ right)
 
     # Conjugating copies, so complex runs are short as well.

@@ -53,7 +53,9 @@ def pays(A: Array, width: int) -> bool:
 
 
 def suits(A: Array, X: Array) -> bool:
-    return X.ndim == 2 and X.dtype.kind == "f" and X.flags.aligned and pays(A, X.shape[1])
+    return (
+        X.ndim == 2 and X.dtype in (A.dtype, np.float32) and X.flags.aligned and pays(A, X.shape[1])
+    )
 
 
 @intrinsic

@@ -1,5 +1,7 @@
 """Dense algebra by cuBLAS and cuSOLVER, whose failures CuPy ignores unless told otherwise."""
 
+import math
+
 import cupy
 import cupyx
 import cupyx.scipy.linalg
@@ -12,13 +14,15 @@ from gpurandla.backends.arrays import (
     diagonal_of,
     double,
     epsilon,
+    norm_by_scaling,
     spans,
     transpose,
 )
 from gpurandla.backends.cuda import device
-from gpurandla.backends.cuda.launch import blocks_for, launch
+from gpurandla.backends.cuda.launch import BLOCK, blocks_for, launch
 from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
 
+_LAUNCH_BOUND = 1 << 18  # entries up to which launches cost more than reading them
 _ROW_PIECE = 4096  # entries that one team of lanes sums
 _PIVOT_TEAM = 8  # lanes to a candidate: a whole memory sector, and few shuffles
 _COLUMN_RUN = 64  # entries that one thread sums before its atomic addition
@@ -121,6 +125,23 @@ def pivots(B: Array, count: int) -> Array:
         arguments = candidates, rows, length, team, chosen[-1], norms
         launch("pivot_step", (B.dtype,), blocks_for(rows * team), *arguments)
     return cupy.concatenate(chosen)
+
+
+def norm(X: Array, axis: int | tuple[int, int] | None) -> Array:
+    if X.size > _LAUNCH_BOUND or X.dtype.kind not in "fc":
+        return norm_by_scaling(X, axis)
+    axes = [0, X.ndim - 1] if axis is None else (np.atleast_1d(axis) % X.ndim).tolist()
+    before, along, after = (
+        X.shape[: axes[0]],
+        X.shape[axes[0] : axes[-1] + 1],
+        X.shape[axes[-1] + 1 :],
+    )
+    out, sizes = cupy.empty(before + after), map(math.prod, (before, along, after))
+    arguments = cupy.ascontiguousarray(X), *sizes, out
+    launch(
+        "small_norms", (X.dtype,), blocks_for(out.size * BLOCK), *arguments, shared=BLOCK // 32 * 24
+    )
+    return out
 
 
 def squared_norms(A: Array, axis: int, scale: float) -> Array:
