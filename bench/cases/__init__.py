@@ -1,8 +1,6 @@
 """The cases, one family a file. Each imports its peers only when it is built."""
 
 import os
-import tracemalloc
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 

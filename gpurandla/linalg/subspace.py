@@ -10,7 +10,7 @@ relative to its own two columns.
 import numpy as np
 
 from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import adjoint, cast, double, norm, real_dtype
+from gpurandla.backends.arrays import adjoint, cast, double, epsilon, norm, real_dtype
 from gpurandla.linalg.orthonormalize import orthonormalize_residuals
 from gpurandla.linalg.probes import Probes, outside
 from gpurandla.linalg.spectral import gram_svd
@@ -36,7 +36,8 @@ class _Columns:
             self.matrix = xp.concatenate([self.matrix, new], axis=-1)
             return
         if width > self._room.shape[1]:
-            self._room = xp.empty((len(new), width + 2 * new.shape[1]), dtype=new.dtype, order="F")
+            spare = 2 * new.shape[1] if self._room is self.matrix else 0  # few need a fifth block
+            self._room = xp.empty((len(new), width + spare), dtype=new.dtype, order="F")
             self._room[:, :old] = self.matrix
         self._room[:, old:width] = new
         self.matrix = self._room[:, :width]
@@ -153,6 +154,8 @@ class Subspace:
     def checked_error(self, left: Array, right: Array) -> Array:
         """Estimates |B - left @ right|_F, of which the Ritz values left out are a sure part."""
         error, rank = self.probes.distance(left, right), right.shape[-2]
-        return (
-            self.xp.maximum(error, norm(self.s[..., rank:], -1)) if self.dimension > rank else error
-        )
+        if self.dimension == rank:
+            return error
+        noise = 8 * epsilon(self.A.dtype) * self.s[..., :1] ** 2  # what squaring can leave in them
+        sure = self.xp.maximum(self.s[..., rank:] ** 2 - noise, 0).sum(axis=-1)
+        return self.xp.maximum(error, self.xp.sqrt(sure))

@@ -95,7 +95,7 @@ class Operator(ABC):
         return Transposed(self)
 
     def in_single(self, width: int) -> "Operator | None":
-        """The same products in float32, if for blocks this wide that is faster and copies nothing."""
+        """The same products in float32, if that is faster at this width and copies nothing."""
         return None
 
     def sum_blocks(self, work: Callable[["Operator", int], Array]) -> Array:

@@ -6,11 +6,13 @@ python -m tests.long.survey [COUNT [FIRST_SEED]]
 import collections
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
 
 import gpurandla as gr
+from gpurandla.backends.cpu import narrow
 from tests.support.matrices import (
     DTYPES,
     Products,
@@ -67,8 +69,34 @@ def by_rank(rng, dtype):
     k, accuracy = int(rng.integers(1, min(m, n, 40) + 1)), rng.choice([1e-1, 1e-2, 1e-2, 1e-4])
     method = [None, "krylov", "krylov", "subspace"][rng.integers(4)]
     svd = gr.rsvd(in_some_form(rng, A), k, accuracy=accuracy, method=method, rng=rng)
-    right = values_are_right(svd.s, np.linalg.svd(wide(A), compute_uv=False), accuracy, dtype)
+    return judged(A, svd, accuracy)
+
+
+def judged(A, svd, accuracy):
+    right = values_are_right(svd.s, np.linalg.svd(wide(A), compute_uv=False), accuracy, A.dtype)
     return svd.converged, right, is_within_two(svd.error, distance(A, rebuilt(svd)))
+
+
+def in_single_precision(rng, _):
+    """The route of a large float64 matrix, forced on a small one."""
+    m, n = rng.integers(64, 320, 2)
+    A = random_matrix(rng, m, n, random_spectrum(rng, min(m, n)), np.float64)
+    k, accuracy = int(rng.integers(22, 50)), 10 ** -rng.uniform(1, 3)
+    with (
+        mock.patch.multiple(narrow, _LEAST_WORK=0, _has_wide_registers=lambda: True),
+        mock.patch("gpurandla.lowrank.rsvd.direct_svd", return_value=None),
+    ):
+        return judged(A, gr.rsvd(A, k, accuracy=accuracy, rng=rng), accuracy)
+
+
+def long_spectra(rng, dtype):
+    """Clusters of hundreds of values. To a Gaussian start a diagonal matrix is as hard as any."""
+    truth = np.sort(random_spectrum(rng, rng.integers(300, 1500)))[::-1]
+    k, accuracy = int(rng.integers(1, rng.choice([8, 60]))), 10 ** -rng.uniform(1, 4)
+    A = scipy.sparse.diags_array(truth.astype(dtype))
+    svd = gr.rsvd(A, k, accuracy=accuracy, method="krylov", rng=rng)
+    covered = is_within_two(svd.error, distance(A.toarray(), rebuilt(svd)))
+    return svd.converged, values_are_right(svd.s, truth, accuracy, dtype), covered
 
 
 def by_tol(rng, dtype):
@@ -129,9 +157,10 @@ def least_squares(rng, dtype):
     return found.converged, np.linalg.norm(found.x - x) <= 100 * eps(dtype) * wedin, None
 
 
-def main(count=10_000, first_seed=0):
+def main(count=12_000, first_seed=0):
     warnings.simplefilter("ignore", gr.ConvergenceWarning)
     kinds = [by_rank] * 5 + [by_tol, eigenvalues, eigenvalues, traces, least_squares]
+    kinds += [in_single_precision, long_spectra]
     tally = collections.defaultdict(collections.Counter)
     for seed in range(first_seed, first_seed + count):
         rng, kind = np.random.default_rng(seed), kinds[seed % len(kinds)]

@@ -225,3 +225,11 @@ def test_real_matrices(on, real, name, method):
     svd = on(gr.rsvd, A, 20, method=method, rng=0)
     np.testing.assert_allclose(svd.s, np.linalg.svd(dense(A), compute_uv=False)[:20], rtol=1e-2)
     assert 0.5 < svd.error / distance(A, rebuilt(svd)) < 2
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n_iter", [0, 2])
+def test_the_error_of_an_exact_rank_is_rounding_and_not_its_root(on, dtype, n_iter):
+    A = planted(700, 600, np.linspace(1, 0.2, 30), dtype)
+    svd = on(gr.rsvd, A, 30, n_iter=n_iter, rng=0)
+    assert 0.5 < svd.error / distance(A, rebuilt(svd)) < 2

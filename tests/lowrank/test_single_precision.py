@@ -1,4 +1,4 @@
-"""A large float64 matrix is searched in float32 where that is safe, and its factors must not show it."""
+"""A large float64 matrix is searched in float32 where that is safe; its factors must not show it."""
 
 import numpy as np
 import pytest
@@ -29,7 +29,7 @@ def precisions(monkeypatch):
 def test_the_factors_keep_double_precision(precisions, shape, seed):
     A = planted(*shape, SLOW)
     U, s, Vh = svd = gr.rsvd(A, 30, rng=seed)
-    assert "".join(precisions) == "f" * (svd.n_passes - 1) + "d"
+    assert precisions.count("f") == svd.n_passes - 1 and precisions[-1] == "d"
     assert U.dtype == s.dtype == Vh.dtype == np.float64 and svd.converged
     assert max(distance(np.eye(30), Q.T @ Q) for Q in (U, Vh.T)) < 1e-14
     assert distance(np.diag(s), U.T @ A @ Vh.T) < 1e-14
