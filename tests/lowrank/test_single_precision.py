@@ -1,4 +1,4 @@
-"""A large float64 matrix is searched in float32 where that is safe; its factors must not show it."""
+"""A large float64 matrix is searched in float32 where safe; its factors must not show it."""
 
 import numpy as np
 import pytest
