@@ -153,15 +153,26 @@ print(json.dumps(numpy.diff(clock).tolist()))
 """
 
 
+_LARGE_START = """
+import time, numpy, scipy.linalg, gpurandla as gr
+A, start = numpy.diag(1 / numpy.arange(1, 2001)), time.perf_counter()
+gr.rsvd(A, 50)
+print(time.perf_counter() - start)
+"""
+
+
 @case("start-up")
 def start_up() -> Case:
     """A whole process: the imports, then `rsvd` twice."""
     with tempfile.TemporaryDirectory() as cache:
         cold, *warm = (in_new_process(_START, NUMBA_CACHE_DIR=cache) for _ in range(6))
+    with tempfile.TemporaryDirectory() as cache:
+        large = in_new_process(_LARGE_START, NUMBA_CACHE_DIR=cache)
     load, first, second = np.median(warm, axis=0)
     notes = {
         "import": f"{load:.2f} s (target 0.2)",
         "first call, compiling": f"{cold[1]:.2f} s (target 3)",
+        "the same on a large float64 matrix, which needs more kernels": f"{large:.2f} s",
         "first call, cached": f"{first - second:.2f} s more than a warm one (target 0.7)",
     }
     bare = limit(

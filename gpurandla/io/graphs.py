@@ -32,18 +32,20 @@ def _preamble(head: list[Row], width: int, header: bool | None) -> int:
         if not any(is_text(row.cells[j]) for row in later if j < len(row.cells))
     ]
 
+    def names_ends(row: Row) -> bool:
+        return sum(bool(_END_NAMES.fullmatch(cell)) for cell in row.cells) >= 2
+
     def is_wording(row: Row) -> bool:
         if len(row.cells) != width:
             return is_text(row.cells[0]) and bool(numeric or len(row.cells) == 1)
-        named = sum(bool(_END_NAMES.fullmatch(cell)) for cell in row.cells) >= 2
-        return named or (
+        return names_ends(row) or (
             bool(numeric) and all(is_text(row.cells[j]) or not row.cells[j] for j in numeric)
         )
 
     count = 0 if header is False else sum(1 for _ in itertools.takewhile(is_wording, head[:-1]))
     unnamed = head[count].cells[:3] == ["", "0", "1"]  # pandas, with an index and no names
     return count + (
-        (header is None and unnamed)
+        (header is None and (unnamed or names_ends(head[count])))
         or (bool(header) and not any(len(r.cells) == width for r in head[:count]))
     )
 

@@ -14,7 +14,7 @@ from gpurandla.operators.stored import stored
 from gpurandla.operators.wrap import as_integers, require_device
 from gpurandla.sketches import Gaussian, apply_together
 
-_PROBES = 16
+_PROBES = 16  # part of the stored format
 
 
 class SinglePass:

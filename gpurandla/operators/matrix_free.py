@@ -19,11 +19,11 @@ class MatrixFree(Operator):
 
     def _call(self, prefix: str, X: Array, rows: int) -> Array:
         xp = self.backend.xp
+        # Copies both ways: an operator may work in place, or reuse one buffer for its answers.
         if hasattr(self.source, prefix + "matmat"):
-            Y = getattr(self.source, prefix + "matmat")(X)
+            Y = getattr(self.source, prefix + "matmat")(X.copy(order="K"))
         else:
             matvec = getattr(self.source, prefix + "matvec")
-            # Copies, since an operator may reuse one buffer for its answers.
             Y = xp.stack([matvec(X[:, j].copy()).reshape(-1).copy() for j in range(X.shape[1])], 1)
         if backend_of(Y) is not self.backend:
             raise TypeError(

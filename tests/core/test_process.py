@@ -193,3 +193,22 @@ def test_a_thousand_calls_leak_nothing():
         assert held_after(200) - before < 150  # one object a call, of any one kind, would be 200
     finally:
         tracemalloc.stop()
+
+
+def test_kernels_are_cached_until_any_of_their_sources_changes(tmp_path):
+    shutil.copytree(
+        Path(gr.__file__).parent,
+        tmp_path / "gpurandla",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    code = """
+        import gpurandla as gr, numpy as np
+        from gpurandla.backends.cpu import dense
+        total = dense.squared_norms(np.full((1, 4), 3.0), 1, 1.0)[0]
+        print(total, len(dense._row_squares.stats.cache_hits))
+    """
+    options = {"cwd": tmp_path, "env": {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
+    assert [python(code, "", **options) for _ in range(2)] == [["36.0", "0"], ["36.0", "1"]]
+    inlined = tmp_path / "gpurandla/backends/cpu/jit.py"
+    inlined.write_text(inlined.read_text().replace(") * (scale * value)", ")"))
+    assert python(code, "", **options) == ["12.0", "0"]

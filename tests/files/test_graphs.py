@@ -54,6 +54,8 @@ def test_weights_loops_directions_and_ids(read):
         ("1,2\nNA,3", "line 2, column 1: the value is missing"),
         ("1 2 3\n4 5 nan", "line 2, column 3"),
         ("from,to,weight\n1,2,\n3,4,", "line 2, column 3: the value is missing"),
+        ("source,target", "holds no edge"),
+        ("My graph\nfrom,to,weight\n", "holds no edge"),
         ("1 2 3 4\n5 6 7 8", "choose with `columns`"),
     ],
 )

@@ -89,3 +89,20 @@ def test_bcsstk09(on, real):
         np.testing.assert_allclose(
             found.eigenvalues, np.linalg.eigvalsh(dense(A))[:-11:-1], rtol=1e-2
         )
+
+
+@pytest.mark.parametrize("method", [gr.reigh, gr.nystrom, gr.rsvd])
+def test_an_operator_may_overwrite_its_argument(method):
+    values = 0.8 ** np.arange(200)
+
+    class InPlace:
+        shape, dtype = (200, 200), np.float64
+
+        def matmat(self, X):
+            X *= values[:, None]
+            return X
+
+        rmatmat = matmat
+
+    found = method(InPlace(), 5, rng=0)
+    assert (found.s if method is gr.rsvd else found.eigenvalues) == pytest.approx(values[:5], 1e-2)

@@ -16,11 +16,21 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from gpurandla.backends.cpu import simd
 from gpurandla.backends.cpu.jit import kernel
-from gpurandla.backends.cpu.simd import LINE_BYTES, aligned_zeros, handle, lanes, load, store, zero
+from gpurandla.backends.cpu.simd import (
+    LINE_BYTES,
+    aligned_zeros,
+    copy_transposed,
+    handle,
+    lanes,
+    load,
+    load_like,
+    store,
+    zero,
+)
 from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import Array
 
@@ -102,6 +112,21 @@ def _tile(typing: Any, A: Any, runs: Any, X: Any, panel: Any, sums: Any, numbers
     return types.void(A, runs, X, panel, sums, types.UniTuple(types.int64, 7)), emit
 
 
+@register_jitable(forceinline=True)
+def _pack(A: Array, corner: int, down: int, right: int, panel: Array) -> None:
+    """The panel of A that starts at `corner`, column after column."""
+    step = lanes(panel)
+    height = _VECTORS * step
+    if right == 1:
+        for i in range(0, height, step):
+            for j in range(0, _DEPTH, step):
+                copy_transposed(A, corner + i * down + j, down, panel, j * height + i, height)
+    else:
+        for j in range(_DEPTH):
+            for i in range(0, height, step):
+                store(panel, j * height + i, load_like(A, corner + j * right + i, panel))
+
+
 @kernel
 def _multiply(A: Array, X: Array, layout: Any, runs: Array, scratch: Any, out: Array) -> None:
     """out[:, low:high] = (A[low:high, first:last] @ X[first:last]).T, a band of rows at a time."""
@@ -116,14 +141,7 @@ def _multiply(A: Array, X: Array, layout: Any, runs: Array, scratch: Any, out: A
             k = min(depth, last - _DEPTH)
             for row in range(top, bottom, height):
                 corner = min(row, m - height) * down + k * right
-                for v in range(0, height, step):
-                    for j in range(0, _DEPTH if right == 1 else 0, step):
-                        simd.copy_transposed(
-                            A, corner + v * down + j, down, panel, j * height + v, height
-                        )
-                for j in range(0 if right == 1 else _DEPTH):
-                    for v in range(0, height, step):
-                        store(panel, j * height + v, simd.load_like(A, corner + j * right + v, X))
+                _pack(A, corner, down, right, panel)
                 for at in range(0, (depth - k) * height, step):  # summed already
                     store(panel, at, zero(X))
                 ahead = corner + height * down
@@ -137,10 +155,8 @@ def _multiply(A: Array, X: Array, layout: Any, runs: Array, scratch: Any, out: A
         for c in range(tiles * _COLUMNS):
             column = c if c < (tiles - 1) * _COLUMNS else c + width - tiles * _COLUMNS
             for row in range(top, bottom, height):
-                source, target = (
-                    (row - top) * tiles * _COLUMNS + c * height,
-                    column * m + min(row, m - height),
-                )
+                source = (row - top) * tiles * _COLUMNS + c * height
+                target = column * m + min(row, m - height)
                 for v in range(0, height, step):
                     store(out, target + v, load(sums, source + v))
 
