@@ -46,6 +46,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Pasted into its callers before they are typed, which compiles far sooner than a call."""
+    return numba.njit(function, inline="always")
+
+
 @register_jitable(forceinline=True, fastmath={"contract"})
 def scaled_square(value: float, scale: float) -> float:
     """Apart from the kernels, whose licence to reorder would let the square overflow first."""

@@ -16,10 +16,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
 from gpurandla.backends.cpu import simd
-from gpurandla.backends.cpu.jit import kernel
+from gpurandla.backends.cpu.jit import inlined, kernel
 from gpurandla.backends.cpu.simd import (
     LINE_BYTES,
     aligned_zeros,
@@ -112,17 +112,18 @@ def _tile(typing: Any, A: Any, runs: Any, X: Any, panel: Any, sums: Any, numbers
     return types.void(A, runs, X, panel, sums, types.UniTuple(types.int64, 7)), emit
 
 
-@register_jitable(forceinline=True)
+@inlined
 def _pack(A: Array, corner: int, down: int, right: int, panel: Array) -> None:
     """The panel of A that starts at `corner`, column after column."""
     step = lanes(panel)
-    height = _VECTORS * step
+    height = len(panel) // _DEPTH  # not constants, or unrolling would double the time to compile
+    depth = len(panel) // (_VECTORS * step)
     if right == 1:
         for i in range(0, height, step):
-            for j in range(0, _DEPTH, step):
+            for j in range(0, depth, step):
                 copy_transposed(A, corner + i * down + j, down, panel, j * height + i, height)
     else:
-        for j in range(_DEPTH):
+        for j in range(depth):
             for i in range(0, height, step):
                 store(panel, j * height + i, load_like(A, corner + j * right + i, panel))
 
