@@ -37,6 +37,15 @@ def test_narrow_products_for_any_number_of_threads(monkeypatch, shape, parts):
         assert distance(A @ X, narrow.product(form, X)) < 20 * eps(A.dtype)
 
 
+@pytest.mark.parametrize("shape", [(3, 70, 200), (3, 200, 70)])
+@pytest.mark.parametrize("shared", [False, True])
+def test_narrow_products_of_stacks(shape, shared):
+    A, X = noise(shape, np.float32), noise((3, shape[2], 11), np.float32)
+    X = X[0] if shared else X
+    for form in (A, A.swapaxes(1, 2).copy().swapaxes(1, 2)):
+        assert np.allclose(narrow.product(form, X), wide(A) @ X, rtol=0, atol=1e-4)
+
+
 @pytest.mark.parametrize("dtype", [*REALS, np.complex64])
 def test_large_products(dtype):
     A, X = noise((70_001, 67), dtype), noise((67, 45), dtype)

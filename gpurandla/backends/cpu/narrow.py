@@ -1,4 +1,4 @@
-"""Products of a large real matrix with a narrow block, on processors with AVX-512.
+"""Products of a large real matrix, or a stack, with a narrow block, on processors with AVX-512.
 
 BLAS packs both operands, and waits for memory while it does. With a hundred columns that costs a
 good part of the arithmetic. Here one small panel of A is packed at a time, into the first-level
@@ -18,6 +18,7 @@ from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
+from gpurandla.backends.arrays import transpose
 from gpurandla.backends.cpu import simd
 from gpurandla.backends.cpu.jit import inlined, kernel
 from gpurandla.backends.cpu.simd import (
@@ -51,21 +52,20 @@ def _has_wide_registers() -> bool:
 
 def pays(A: Array, width: int) -> bool:
     return bool(
-        A.ndim == 2
+        A.ndim <= 3
         and A.size * width >= _LEAST_WORK
         and A.dtype.kind == "f"
         and _COLUMNS <= width <= _WIDEST
-        and min(A.shape) >= _DEPTH
-        and A.itemsize in A.strides
+        and min(A.shape[-2:]) >= _DEPTH
+        and A.itemsize in A.strides[-2:]
         and A.flags.aligned
         and _has_wide_registers()
     )
 
 
 def suits(A: Array, X: Array) -> bool:
-    return (
-        X.ndim == 2 and X.dtype in (A.dtype, np.float32) and X.flags.aligned and pays(A, X.shape[1])
-    )
+    fits = X.ndim > 1 and X.shape[:-2] in ((), A.shape[:-2]) and X.dtype in (A.dtype, np.float32)
+    return fits and X.flags.aligned and pays(A, X.shape[-1])
 
 
 @intrinsic
@@ -130,68 +130,80 @@ def _pack(A: Array, corner: int, down: int, right: int, panel: Array) -> None:
 
 @kernel
 def _multiply(A: Array, X: Array, layout: Any, runs: Array, scratch: Any, out: Array) -> None:
-    """out[:, low:high] = (A[low:high, first:last] @ X[first:last]).T, a band of rows at a time."""
-    down, right, x_down, x_right, low, high, first, last, band = layout
-    (panel, sums), (width, m), step = scratch, out.shape, lanes(X)
+    """For each member, out[:, low:high] = (A[low:high, first:last] @ X[first:last]).T."""
+    a_next, down, right, x_next, x_down, x_right, low, high, first, last, band = layout
+    (panel, sums), (members, width, m), step = scratch, out.shape, lanes(X)
     height, tiles = _VECTORS * step, -(-width // _COLUMNS)
-    for top in range(low, high, band):
+    bands = -(-(high - low) // band)
+    for job in range(members * bands):
+        member, top = job // bands, low + job % bands * band
         bottom = min(top + band, high)
         for at in range(0, len(sums), step):
             store(sums, at, zero(X))
         for depth in range(first, last, _DEPTH):
             k = min(depth, last - _DEPTH)
+            a_at, x_at = member * a_next + k * right, member * x_next + k * x_down
             for row in range(top, bottom, height):
-                corner = min(row, m - height) * down + k * right
-                _pack(A, corner, down, right, panel)
+                _pack(A, a_at + min(row, m - height) * down, down, right, panel)
                 for at in range(0, (depth - k) * height, step):  # summed already
                     store(panel, at, zero(X))
-                ahead = corner + height * down
-                if row + height >= bottom:
-                    ahead = top * down + (k + _DEPTH) * right
+                if row + height < bottom:
+                    ahead = a_at + (row + height) * down
+                elif k + _DEPTH < last:
+                    ahead = a_at + top * down + _DEPTH * right
+                elif bottom < high:
+                    ahead = member * a_next + bottom * down + first * right
+                else:
+                    ahead = (member + 1) * a_next + low * down + first * right
                 for t in range(tiles):
-                    x_at = k * x_down + min(t * _COLUMNS, width - _COLUMNS) * x_right
+                    columns = x_at + min(t * _COLUMNS, width - _COLUMNS) * x_right
                     sums_at = ((row - top) * tiles + t * height) * _COLUMNS
-                    where = ahead, t * (_DEPTH // _UNROLL), x_at, 0, sums_at, x_down, x_right
+                    where = ahead, t * (_DEPTH // _UNROLL), columns, 0, sums_at, x_down, x_right
                     _tile(A, runs, X, panel, sums, where)
         for c in range(tiles * _COLUMNS):
             column = c if c < (tiles - 1) * _COLUMNS else c + width - tiles * _COLUMNS
             for row in range(top, bottom, height):
                 source = (row - top) * tiles * _COLUMNS + c * height
-                target = column * m + min(row, m - height)
+                target = (member * width + column) * m + min(row, m - height)
                 for v in range(0, height, step):
                     store(out, target + v, load(sums, source + v))
 
 
 def _prefetch_plan(A: Array, height: int, tiles: int) -> Array:
     """The byte offsets of a panel's runs, spread evenly over the slots of its tiles."""
-    lines, length = (height, _DEPTH) if A.strides[1] == A.itemsize else (_DEPTH, height)
+    lines, length = (height, _DEPTH) if A.strides[-1] == A.itemsize else (_DEPTH, height)
     # The first cache line of a run that is not aligned came with the panel before.
     along = np.arange(LINE_BYTES - 1, length * A.itemsize, _RUN_BYTES)
-    runs = (np.arange(lines)[:, None] * max(A.strides, key=abs) + along).ravel()
+    runs = (np.arange(lines)[:, None] * max(A.strides[-2:], key=abs) + along).ravel()
     slots = tiles * _DEPTH // _UNROLL
     return runs[np.arange(slots) * len(runs) // slots]
 
 
+def _strides(M: Array) -> list[int]:
+    """In elements: to the next member of a stack, down, and to the right."""
+    return [stride // M.itemsize for stride in (0, *M.strides)[-3:]]
+
+
 def product(A: Array, X: Array) -> Array:
-    """A @ X in the precision of X and in F order, for operands that `suits` accepts."""
-    (m, n), width = A.shape, X.shape[1]
+    """A @ X in the precision of X, each matrix in F order, for operands that `suits` accepts."""
+    (*stack, m, n), width = A.shape, X.shape[-1]
     height, tiles = _VECTORS * LINE_BYTES // X.itemsize, -(-width // _COLUMNS)
     row_bytes = tiles * _COLUMNS * X.itemsize
     band = height * max(1, min(_SUMS_BYTES // row_bytes, m + height - 1) // height)
-    if A.strides[1] == A.itemsize:  # rows are read best end to end; a band only shares a large X
-        band = min(band, height * (1 if X.nbytes <= _SUMS_BYTES else 4))
-    strides = [stride // M.itemsize for M in (A, X) for stride in M.strides]
+    if A.strides[-1] == A.itemsize:  # rows are read best end to end; a band only shares a large X
+        band = min(band, height * (1 if n * row_bytes <= _SUMS_BYTES else 4))
     runs, handles = _prefetch_plan(A, height, tiles), (handle(A), handle(X))
 
     def run(out: Array, low: int, high: int, first: int, last: int) -> Array:
         sizes = height * _DEPTH, band * tiles * _COLUMNS
         scratch = tuple(aligned_zeros((size,), X.dtype) for size in sizes)
-        _multiply(*handles, (*strides, low, high, first, last, band), runs, scratch, out)
+        layout = (*_strides(A), *_strides(X), low, high, first, last, band)
+        _multiply(*handles, layout, runs, scratch, out.reshape(-1, width, m))
         return out
 
-    cost, out = A.size * width // 16, np.empty((width, m), X.dtype)
+    cost, out = A.size * width // 16, np.empty((*stack, width, m), X.dtype)
     if out.nbytes <= 1 << 20 and n > m:  # a small output: split the long sum instead
         out, *others = split(lambda i, j: run(np.empty_like(out), 0, m, i, j), n, cost, _DEPTH)
-        return sum(others, out).T
+        return transpose(sum(others, out))
     split(lambda i, j: run(out, i, j, 0, n), m, cost, height, fine=True)
-    return out.T
+    return transpose(out)
