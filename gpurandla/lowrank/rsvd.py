@@ -66,7 +66,8 @@ def rsvd(
     q iterations take 2q + 2 products with a dense A and two more with a sparse one, in
     O((m + n) rank) memory. With p extra columns and no iteration, the range found has expected
     Frobenius error at most sqrt(1 + rank/(p - 1)) times the optimum. Unless `method`, `sketch` or
-    `n_iter` is given, a problem that is cheaper to solve directly is solved directly.
+    `n_iter` is given, a problem that is cheaper to solve directly is solved directly, and a CPU
+    may search a large float64 matrix in float32 before a last pass in float64.
 
     Examples
     --------
