@@ -6,10 +6,11 @@ from gpurandla.backends import to_host
 from gpurandla.backends.arrays import epsilon
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.stopping import Progress, Values
-from gpurandla.linalg.subspace import MAX_BLOCKS, Subspace
+from gpurandla.linalg.subspace import Subspace
 
 METHODS = ("krylov", "subspace")
 MAX_ITERATIONS = 100
+_MAX_BLOCKS = 5  # then a thick restart keeps memory at O((m + n) k)
 
 
 def iterate(
@@ -38,7 +39,7 @@ def iterate(
             space.restart(orthonormalize(space.powered(slice(width))))
             continue
         block = space.residual_block(slice(first, width))
-        if space.dimension + block.shape[-1] > max(MAX_BLOCKS * width, 96):
+        if space.dimension + block.shape[-1] > max(_MAX_BLOCKS * width, 96):
             space.compress(space.dimension // 2)
         space.extend(block)
     return np.asarray(errors.max(axis=-1))

@@ -17,7 +17,6 @@ from gpurandla.linalg.spectral import gram_svd
 from gpurandla.operators import Operator
 from gpurandla.tracing import phase
 
-MAX_BLOCKS = 5  # then a thick restart keeps memory at O((m + n) k)
 PROBE_SAFETY = 10  # ten probes miss a square by this factor less than once in 5,000 times
 
 
@@ -37,9 +36,8 @@ class _Columns:
             self.matrix = xp.concatenate([self.matrix, new], axis=-1)
             return
         if width > self._room.shape[1]:
-            self._room = xp.empty(
-                (len(new), max(width, MAX_BLOCKS * new.shape[1])), dtype=new.dtype, order="F"
-            )
+            spare = 2 * new.shape[1] if self._room is self.matrix else 0  # few need a fifth block
+            self._room = xp.empty((len(new), width + spare), dtype=new.dtype, order="F")
             self._room[:, :old] = self.matrix
         self._room[:, old:width] = new
         self.matrix = self._room[:, :width]
