@@ -123,8 +123,8 @@ class SparsePart(Protocol):
 
     def gather(self, A: SparseMatrix, rows: Array, weights: Array) -> SparseMatrix: ...
 
-    def substitution(self, F: Any, lower: bool) -> Callable[[Array], None]:
-        """For a strictly triangular CSR matrix on the host: X <- (I - F)^-1 X, for C-ordered X."""
+    def substitution(self, F: Any, transposed: bool) -> Callable[[Array], None]:
+        """For a strictly upper CSR F on the host: C-ordered X <- (I - F)^-1 X, or with F^T."""
 
 
 class RandomPart(Protocol):

@@ -33,15 +33,16 @@ def cg(
         if total == max_iter or bool((norm(r, 0) <= target).all()):
             break
         with phase("cg"):
-            checks, p, rho = Checkpoints(history), 0.0, 1.0
+            checks, p, rho = Checkpoints(history), xp.zeros_like(b), xp.ones(b.shape[1])
             for step in range(1, max_iter - total + 1):
                 z = precondition(r)
                 previous, rho = rho, _dots(r, z)
-                p = z if step == 1 else z + (rho / nonzero_or_one(previous)) * p
+                p *= rho / nonzero_or_one(previous)
+                p += z
                 Ap = apply(p)
                 length = rho / nonzero_or_one(_dots(p, Ap))
                 x += length * p
-                r = r - length * Ap
+                r -= length * Ap
                 if checks.is_due(step):
                     sizes = xp.sqrt(_dots(r, r))
                     if checks.reached(step, norm(sizes), (sizes / (0.9 * target)).max()):

@@ -79,8 +79,8 @@ class ApproxCholesky(Result):
     def _solve(self) -> Callable[[Array], Array]:
         """Applies an inverse for right-hand sides that sum to zero on each singular component."""
         backend, F = backend_of(self.pivots), to_host(self.F)
-        forward = backend.sparse.substitution(F.T.tocsr(), lower=True)
-        backward = backend.sparse.substitution(F, lower=False)
+        forward = backend.sparse.substitution(F, transposed=True)
+        backward = backend.sparse.substitution(F, transposed=False)
         inverse = ((self.pivots > 0) / nonzero_or_one(self.pivots))[:, None]
         order, position = self.order, backend.xp.argsort(self.order)
 

@@ -55,12 +55,18 @@ def stack(blocks: list[SparseMatrix]) -> SparseMatrix:
     return scipy.sparse.vstack(blocks, format="csr")
 
 
+@register_jitable(forceinline=True, fastmath={"contract"})
+def _plus_product(total: float, a: float, b: float) -> float:
+    """Apart from the kernels, whose licence to reorder would vectorize a short sum into gathers."""
+    return total + a * b
+
+
 @kernel
 def _csr_times_vector(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
     for i in range(len(indptr) - 1):
         total = 0.0
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            total += data[p] * X[np.uint64(indices[p]), 0]
+            total = _plus_product(total, data[p], X[np.uint64(indices[p]), 0])
         out[i, 0] = total
 
 
@@ -187,17 +193,27 @@ def gather(A: SparseMatrix, rows: Array, weights: Array) -> SparseMatrix:
     return picked
 
 
-@register_jitable(forceinline=True, fastmath={"contract"})
-def _plus_product(total: float, a: float, b: float) -> float:
-    """Apart from the kernel, whose licence to reorder would vectorize a short sum into gathers."""
-    return total + a * b
+@kernel
+def _substitute_forward(indptr: Array, indices: Array, data: Array, X: Array) -> None:
+    """By columns, so that both solves read the same arrays."""
+    x = X.reshape(-1)
+    for j in range(np.uint64(len(X))):
+        entries = range(np.uint64(indptr[j]), np.uint64(indptr[j + np.uint64(1)]))
+        if X.shape[1] == 1:
+            known = x[j]
+            for p in entries:
+                x[np.uint64(indices[p])] += data[p] * known
+            continue
+        for p in entries:
+            for column in range(X.shape[1]):
+                X[np.uint64(indices[p]), column] += data[p] * X[j, column]
 
 
 @kernel
-def _substitute(indptr: Array, indices: Array, data: Array, lower: bool, X: Array) -> None:
+def _substitute_back(indptr: Array, indices: Array, data: Array, X: Array) -> None:
     n, x = len(X), X.reshape(-1)
     for step in range(n):
-        i = np.uint64(step if lower else n - 1 - step)
+        i = np.uint64(n - 1 - step)
         entries = range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)]))
         if X.shape[1] == 1:
             total = x[i]
@@ -210,5 +226,6 @@ def _substitute(indptr: Array, indices: Array, data: Array, lower: bool, X: Arra
                 X[i, column] += data[p] * X[np.uint64(indices[p]), column]
 
 
-def substitution(F: Any, lower: bool) -> Callable[[Array], None]:
-    return lambda X: _substitute(F.indptr, F.indices, F.data, lower, X)
+def substitution(F: Any, transposed: bool) -> Callable[[Array], None]:
+    solve = _substitute_forward if transposed else _substitute_back
+    return lambda X: solve(F.indptr, F.indices, F.data, X)

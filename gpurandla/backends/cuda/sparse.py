@@ -66,10 +66,11 @@ def gather(A: SparseMatrix, rows: Array, weights: Array) -> SparseMatrix:
     return picked
 
 
-def substitution(F: Any, lower: bool) -> Callable[[Array], None]:
+def substitution(F: Any, transposed: bool) -> Callable[[Array], None]:
     # cupyx's own solver would repeat its analysis at every call.
+    F = F.T.tocsr() if transposed else F
     levels = np.zeros(F.shape[0], np.int64)
-    host_elimination().dependency_levels(F.indptr, F.indices, lower, levels)
+    host_elimination().dependency_levels(F.indptr, F.indices, transposed, levels)
     sizes = np.bincount(levels)
     schedule = np.argsort(levels, kind="stable"), np.r_[0, np.cumsum(sizes)]
     arrays = [cupy.asarray(x) for x in (F.indptr, F.indices, F.data, *schedule)]
