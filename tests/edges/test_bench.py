@@ -1,6 +1,8 @@
 """The benchmark's own logic. Nothing here is timed."""
 
+import importlib
 import json
+import pkgutil
 import sys
 import types
 
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg
 
+import bench
 from bench import __main__ as command
 from bench import harness, report
 from bench.cases import gpu
@@ -62,3 +65,9 @@ def test_gpu_cases_run_on_the_emulator(emulated, name, monkeypatch):
     case = harness.CASES["cuda"][name]()
     assert case.error(case.ours()) < 0.6
     assert all(peer.run() is not None for peer in case.peers if "lstsq" not in peer.name)
+
+
+def test_every_module_of_the_benchmarks_imports():
+    names = [module.name for module in pkgutil.walk_packages(bench.__path__, "bench.")]
+    assert "bench.choosing" in names
+    assert all(importlib.import_module(name).__doc__ for name in names)

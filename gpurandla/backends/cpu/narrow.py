@@ -21,6 +21,7 @@ from numba.extending import intrinsic
 from gpurandla.backends.arrays import transpose
 from gpurandla.backends.cpu import simd
 from gpurandla.backends.cpu.jit import inlined, kernel
+from gpurandla.backends.cpu.loan import blas_is_lent
 from gpurandla.backends.cpu.simd import (
     LINE_BYTES,
     aligned_zeros,
@@ -64,8 +65,10 @@ def pays(A: Array, width: int) -> bool:
 
 
 def suits(A: Array, X: Array) -> bool:
-    fits = X.ndim > 1 and X.shape[:-2] in ((), A.shape[:-2]) and X.dtype in (A.dtype, np.float32)
-    return fits and X.flags.aligned and pays(A, X.shape[-1])
+    fits = X.ndim > 1 and X.shape[:-2] in ((), A.shape[:-2])
+    # In float64 the gain is less than BLAS's spinning threads would take.
+    gains = X.dtype == np.float32 or (X.dtype == A.dtype and blas_is_lent())
+    return fits and gains and X.flags.aligned and pays(A, X.shape[-1])
 
 
 @intrinsic
