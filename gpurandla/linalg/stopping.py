@@ -2,7 +2,7 @@
 
 Weyl's bound is safe, but loose unless the spectrum falls fast. Beside it stands the larger of two
 guesses: the last changes continued as a geometric series, and what theory leaves after this many
-iterations. The margins are those with which no plateau, cluster or spike of the survey slips by.
+iterations. The margins are empirical; tests/long/survey.py checks them.
 """
 
 import math
