@@ -8,7 +8,7 @@ import numpy as np
 import gpurandla as gr
 from bench.cases import planted
 from bench.harness import wall_seconds
-from tests.support.memory import peak_bytes
+from bench.memory import peak_bytes
 
 M, N, RANK = 6000, 2000, 20
 METHODS = {

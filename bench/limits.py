@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 from unittest import mock
 
-from gpurandla.backends.cpu import dense, loan, sparse
+from gpurandla.backends.cpu import blas_threads, dense, sparse
 
 
 def bare_products(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
@@ -26,7 +26,7 @@ def bare_products(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
         run()
 
     def repeat() -> None:
-        with loan.own_threads():
+        with blas_threads.serial_blas():
             for product, left, right in calls:
                 product(left, right)
 

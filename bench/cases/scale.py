@@ -14,7 +14,7 @@ import gpurandla as gr
 from bench.cases import planted, random_csr, slow_spectrum, worst_value
 from bench.harness import Case, Peer, case, limit
 from bench.limits import bare_products
-from tests.support.memory import peak_bytes
+from bench.memory import peak_bytes
 
 
 @case("stack")

@@ -60,7 +60,7 @@ class _Diagonal:
     def spend(self, budget: int) -> Reading:
         A, real = self.A, real_dtype(self.A.dtype)
         if self.method == "exact" or (self.method is None and self.count + A.shape[0] <= budget):
-            value, used = exact_diagonal(A, vet_all=self.method is None)
+            value, used = exact_diagonal(A, check_all=self.method is None)
             return Reading(value, A.backend.xp.zeros(len(value), dtype=real), 0, self.count + used)
         for span in probe_blocks(self.count, budget):
             Z = draw_probes(A, "sign", self.key, span)

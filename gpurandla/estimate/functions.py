@@ -13,10 +13,10 @@ from gpurandla.backends import to_host
 from gpurandla.backends.arrays import double, epsilon, finite_scale, real_dtype
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.estimate.hutchinson import draw_probes, probe_blocks
+from gpurandla.estimate.lanczos import Lanczos
 from gpurandla.estimate.sequential import Budget, Reading, mean_of
 from gpurandla.estimate.trace import exact_diagonal
 from gpurandla.linalg.hermitian import require_hermitian
-from gpurandla.linalg.lanczos import Lanczos
 from gpurandla.operators import Operator, as_operator, public
 from gpurandla.operators.composite import Product, diagonal_operator
 from gpurandla.results.estimates import Estimate

@@ -89,11 +89,11 @@ def estimate_trace(
     return budget.run(estimator, key)
 
 
-def exact_diagonal(A: Operator, vet_all: bool = False) -> tuple[Array, int]:
-    """The diagonal, and the products that it took. `vet_all` looks for NaN elsewhere too."""
+def exact_diagonal(A: Operator, check_all: bool = False) -> tuple[Array, int]:
+    """The diagonal, and the products that it took. `check_all` looks for NaN elsewhere too."""
     n, xp = A.shape[0], A.backend.xp
     if A.has_entries:
-        if vet_all:
+        if check_all:
             A.norms(axis=0)
 
         def part(block: Operator, start: int) -> Array:
@@ -110,11 +110,11 @@ def exact_diagonal(A: Operator, vet_all: bool = False) -> tuple[Array, int]:
 
 
 class _Exact:
-    def __init__(self, A: Operator, vet_all: bool = False) -> None:
-        self.A, self.vet_all = A, vet_all
+    def __init__(self, A: Operator, check_all: bool = False) -> None:
+        self.A, self.check_all = A, check_all
 
     def spend(self, budget: int) -> Reading:
-        diagonal, used = exact_diagonal(self.A, self.vet_all)
+        diagonal, used = exact_diagonal(self.A, self.check_all)
         return Reading(double(diagonal).sum().item(), 0.0, 0, used)
 
 
@@ -123,5 +123,5 @@ class _ExactWhenCheaper(XTrace):
         used = 2 * self.count
         if used + self.A.shape[0] > budget:
             return super().spend(budget)
-        exact = _Exact(self.A, vet_all=True).spend(budget)
+        exact = _Exact(self.A, check_all=True).spend(budget)
         return exact._replace(n_matvecs=used + exact.n_matvecs)

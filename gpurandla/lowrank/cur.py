@@ -19,15 +19,15 @@ from gpurandla.backends.arrays import (
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import Sampler, permutation
 from gpurandla.errors import warn_unconverged
-from gpurandla.linalg.pivots import partial_qr, pivot_order
 from gpurandla.linalg.probes import Probes, probe, project_with_probes
-from gpurandla.linalg.ranges import Goal
 from gpurandla.linalg.spectral import pseudo_reciprocal
+from gpurandla.lowrank.pivots import partial_qr, pivot_order
 from gpurandla.lowrank.rsvd import leading_svd
 from gpurandla.operators import Dense, Operator, as_array, as_operator, public
 from gpurandla.operators.composite import Product
 from gpurandla.operators.stored import densified, stored
 from gpurandla.results import Result, result
+from gpurandla.search.ranges import Goal
 
 
 @result

@@ -17,10 +17,10 @@ from gpurandla.backends.arrays import (
     real_dtype,
     transpose,
 )
-from gpurandla.linalg.ranges import Goal
 from gpurandla.linalg.spectral import fix_signs, smallest_rank, svd_of_product
 from gpurandla.operators import Operator, tall
 from gpurandla.operators.distributed import is_distributed
+from gpurandla.search.ranges import Goal
 from gpurandla.tracing import phase
 
 _COPIED_ENTRIES = 1 << 19

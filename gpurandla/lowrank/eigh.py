@@ -15,17 +15,13 @@ from gpurandla.backends.arrays import (
     real_dtype,
 )
 from gpurandla.backends.keys import Key, Rng, as_key
-from gpurandla.linalg.hermitian import (
-    HermitianSubspace,
-    as_self_adjoint,
-    by_magnitude,
-    require_hermitian,
-)
-from gpurandla.linalg.ranges import Goal, find_subspace
+from gpurandla.linalg.hermitian import by_magnitude, require_hermitian
 from gpurandla.linalg.spectral import fix_column_signs, smallest_rank
 from gpurandla.lowrank.direct import is_small
 from gpurandla.operators import Operator, as_operator, public
 from gpurandla.results.lowrank import EighResult
+from gpurandla.search.hermitian import HermitianSubspace, as_self_adjoint
+from gpurandla.search.ranges import Goal, find_subspace
 
 
 @public
@@ -73,9 +69,9 @@ def eigenpairs(
     goal: Goal,
     key: Key,
     extract: Callable[[Any, int], tuple[Array, Array]],
-    vet: Callable[[Array], Array] = lambda values: values,
+    check_values: Callable[[Array], Array] = lambda values: values,
 ) -> EighResult:
-    """`extract` takes pairs from a converged space; `vet` sees the values of a direct solution."""
+    """`extract` takes pairs from a converged space; `check_values` sees the values of a direct solution."""
     checks.square(A.name, A.shape)
     goal, value_error, real = goal.checked(A.shape), 0.0, real_dtype(A.dtype)
     if goal.leaves_method_open and is_small(A, goal):
@@ -83,7 +79,7 @@ def eigenpairs(
         require_hermitian(B := (scale := finite_scale(B, A.name)) * B, A.name)
         values, V = by_magnitude(double(B))
         rank = goal.rank or smallest_rank(abs(values), 0.0, (goal.tol or 0.0) * float(norm(values)))
-        values, V = vet(values)[:rank], fix_column_signs(cast(V[:, :rank], A.dtype))
+        values, V = check_values(values)[:rank], fix_column_signs(cast(V[:, :rank], A.dtype))
         error = norm(B - (V * values) @ adjoint(V))
     else:
         with A.own_threads():

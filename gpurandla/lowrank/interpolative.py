@@ -4,10 +4,10 @@ from typing import Any
 
 from gpurandla import checks
 from gpurandla.backends.keys import Rng, as_key
-from gpurandla.linalg.pivots import partial_qr
-from gpurandla.linalg.ranges import Goal
+from gpurandla.lowrank.pivots import partial_qr
 from gpurandla.operators import as_operator, public
 from gpurandla.results.lowrank import IDResult
+from gpurandla.search.ranges import Goal
 
 
 @public

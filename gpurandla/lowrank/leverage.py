@@ -7,10 +7,10 @@ from gpurandla.backends.arrays import abs2, cast, nonzero_or_one, real_dtype
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.precondition import preconditioner
-from gpurandla.linalg.ranges import Goal
 from gpurandla.lowrank.rsvd import svd_result
 from gpurandla.operators import Dense, as_operator, public
 from gpurandla.operators.blocked import in_tiles
+from gpurandla.search.ranges import Goal
 from gpurandla.sketches import Gaussian, SparseSign
 
 _PROJECTION = 256  # columns that estimate a squared row norm to about 9%

@@ -5,12 +5,13 @@ from typing import Any
 from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import cast, epsilon, real_dtype
 from gpurandla.backends.keys import Rng, as_key
-from gpurandla.linalg.hermitian import HermitianSubspace, tolerance
+from gpurandla.linalg.hermitian import tolerance
 from gpurandla.linalg.orthonormalize import factor
-from gpurandla.linalg.ranges import Goal
 from gpurandla.lowrank.eigh import eigenpairs
 from gpurandla.operators import as_operator, public
 from gpurandla.results.lowrank import EighResult
+from gpurandla.search.hermitian import HermitianSubspace
+from gpurandla.search.ranges import Goal
 
 
 @public

@@ -17,13 +17,13 @@ from gpurandla.backends.arrays import (
     real_dtype,
 )
 from gpurandla.backends.keys import Rng, as_key
-from gpurandla.linalg.ranges import Goal
 from gpurandla.linalg.spectral import svd_of_product
 from gpurandla.lowrank.rsvd import leading_svd
 from gpurandla.operators import Operator, as_array, as_operator, public, tall
 from gpurandla.operators.centred import centred, column_moments
 from gpurandla.operators.wrap import require_device
 from gpurandla.results import Result, result
+from gpurandla.search.ranges import Goal
 from gpurandla.tracing import phase
 
 

@@ -7,13 +7,13 @@ from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finite_scale, spans
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import gaussian
-from gpurandla.linalg.householder import accumulated, householder
 from gpurandla.linalg.orthonormalize import factor
-from gpurandla.linalg.pivots import BLOCK, partial_qr, pivot_order, reorder_panel
 from gpurandla.linalg.probes import Probes, probe, sketch_with_probes
-from gpurandla.linalg.ranges import Goal
+from gpurandla.lowrank.householder import accumulated, householder
+from gpurandla.lowrank.pivots import BLOCK, partial_qr, pivot_order, reorder_panel
 from gpurandla.operators import Operator, as_operator, public
 from gpurandla.results.lowrank import QRResult
+from gpurandla.search.ranges import Goal
 from gpurandla.sketches import SparseSign
 from gpurandla.tracing import phase
 

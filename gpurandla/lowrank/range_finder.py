@@ -5,10 +5,10 @@ from typing import Any
 from gpurandla.backends.arrays import conj, nonzero_or_one, norm
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.linalg.probes import outside
-from gpurandla.linalg.ranges import Goal, find_subspace
 from gpurandla.linalg.spectral import fix_column_signs
 from gpurandla.operators import as_operator, public
 from gpurandla.results.lowrank import RangeResult
+from gpurandla.search.ranges import Goal, find_subspace
 
 
 @public

@@ -8,12 +8,12 @@ from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.io.limits import parse_size
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import Probes
-from gpurandla.linalg.ranges import Goal, find_subspace
 from gpurandla.linalg.spectral import fix_signs, svd_of_product
 from gpurandla.lowrank.direct import Factors, direct_svd, on_tall_side
 from gpurandla.lowrank.stacks import stacked_svd
 from gpurandla.operators import Dense, Operator, as_operator, public
 from gpurandla.results.lowrank import SVDResult
+from gpurandla.search.ranges import Goal, find_subspace
 from gpurandla.tracing import phase
 
 

@@ -20,11 +20,11 @@ from gpurandla.backends.arrays import (
 from gpurandla.backends.keys import Key
 from gpurandla.io.limits import format_size
 from gpurandla.linalg.orthonormalize import factor
-from gpurandla.linalg.ranges import Goal, find_subspace
 from gpurandla.linalg.spectral import fix_signs
 from gpurandla.lowrank.direct import is_small
 from gpurandla.operators import Dense
 from gpurandla.results.lowrank import SVDResult
+from gpurandla.search.ranges import Goal, find_subspace
 
 _BLOCKS_HELD = 12  # the workspace of one matrix, in blocks of (m + n) x width entries
 _TILES_PER_PIECE = 4

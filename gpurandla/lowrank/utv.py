@@ -7,13 +7,13 @@ from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import adjoint, cast, finite_scale
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import gaussian
-from gpurandla.linalg.householder import accumulated, householder
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import probe
-from gpurandla.linalg.ranges import Goal
+from gpurandla.lowrank.householder import accumulated, householder
 from gpurandla.lowrank.rsvd import svd_result
 from gpurandla.operators import as_operator, public
 from gpurandla.results.lowrank import UTVResult
+from gpurandla.search.ranges import Goal
 from gpurandla.tracing import phase
 
 _BLOCK = 128

@@ -12,18 +12,18 @@ from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import permutation
 from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.cg import cg
-from gpurandla.linalg.kernels import (
+from gpurandla.operators import Operator, as_operator, public
+from gpurandla.operators.stored import stored
+from gpurandla.operators.wrap import require_device
+from gpurandla.results import Result, result
+from gpurandla.solve.kernels import (
     KERNELS,
     MATERN_ORDERS,
     Kernel,
     dense_rows,
     regular_inverse_cholesky,
 )
-from gpurandla.linalg.rpcholesky import rp_cholesky
-from gpurandla.operators import Operator, as_operator, public
-from gpurandla.operators.stored import stored
-from gpurandla.operators.wrap import require_device
-from gpurandla.results import Result, result
+from gpurandla.solve.rpcholesky import rp_cholesky
 from gpurandla.solve.system import as_system
 from gpurandla.tracing import phase
 

@@ -8,10 +8,10 @@ from gpurandla.backends import Array, to_host
 from gpurandla.backends.arrays import cast, double, epsilon, norm
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.errors import warn_unconverged
-from gpurandla.linalg.lsqr import Sweep, lsqr
 from gpurandla.operators import Operator, Sparse, as_operator, public
 from gpurandla.results.solutions import Solution
 from gpurandla.sketches import SKETCHES, Sketch
+from gpurandla.solve.lsqr import Sweep, lsqr
 from gpurandla.solve.preconditioned import Tall, Wide
 from gpurandla.solve.system import as_system
 

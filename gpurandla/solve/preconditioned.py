@@ -15,10 +15,10 @@ from gpurandla.backends.arrays import (
 )
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import gaussian
-from gpurandla.linalg.lsqr import Sweep
 from gpurandla.linalg.precondition import Preconditioner, preconditioner
 from gpurandla.operators import Operator, as_operator
 from gpurandla.sketches import Sketch, SparseSign, apply_together
+from gpurandla.solve.lsqr import Sweep
 from gpurandla.tracing import phase
 
 

@@ -80,19 +80,19 @@ def test_thread_limits_are_obeyed():
 def test_threads_take_turns_at_the_blas_setting():
     code = """
         from concurrent.futures import ThreadPoolExecutor
-        from gpurandla.backends.cpu.loan import blas_is_lent, own_threads
-        def lend():
-            with own_threads():
-                return blas_is_lent() == (set(blas()) == {1} != set(before)), blas_is_lent()
+        from gpurandla.backends.cpu.blas_threads import blas_is_serial, serial_blas
+        def lower():
+            with serial_blas():
+                return blas_is_serial() == (set(blas()) == {1} != set(before)), blas_is_serial()
         def limit():
             with threadpoolctl.threadpool_limits(1):
                 return set(blas()) == {1}
         work()
         before, other = blas(), ThreadPoolExecutor(1)
-        print(other.submit(lend).result() == lend() and lend()[0], other.submit(limit).result())
+        print(other.submit(lower).result() == lower() and lower()[0], other.submit(limit).result())
         with threadpoolctl.threadpool_limits(max(before)):
-            print(other.submit(lend).result()[0], blas() == before)
-        first, second = own_threads(), own_threads()  # the calls overlap, and the first ends first
+            print(other.submit(lower).result()[0], blas() == before)
+        first, second = serial_blas(), serial_blas()  # the calls overlap, and the first ends first
         first.__enter__()
         other.submit(second.__enter__).result()
         first.__exit__(None, None, None)

@@ -4,8 +4,8 @@ import scipy.linalg
 import scipy.sparse
 
 import gpurandla as gr
+from bench.memory import peak_bytes
 from tests.support.matrices import DTYPES, assert_orthonormal, distance, eps, noise, planted, wide
-from tests.support.memory import peak_bytes
 
 
 def kahan(n, dtype):

@@ -3,8 +3,8 @@ import pytest
 import scipy.sparse
 
 import gpurandla as gr
+from bench.memory import peak_bytes
 from tests.support.matrices import DTYPES, dense, distance, eps, noise, planted, sparse_noise, wide
-from tests.support.memory import peak_bytes
 
 FORMS = [np.asarray, np.asfortranarray, scipy.sparse.csr_array, scipy.sparse.csc_array]
 every_path = pytest.mark.parametrize("method", [None, "krylov"])

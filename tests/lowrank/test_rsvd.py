@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpurandla as gr
+from bench.memory import peak_bytes
 from gpurandla.sketches import SKETCHES
 from tests.support.matrices import (
     DTYPES,
@@ -20,7 +21,6 @@ from tests.support.matrices import (
     sparse_noise,
     spectrum,
 )
-from tests.support.memory import peak_bytes
 
 # None lets small problems be solved directly; the names force an iteration.
 every_path = pytest.mark.parametrize("method", [None, "krylov", "subspace"])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import gpurandla as gr
+from bench.memory import peak_bytes
 from tests.support.matrices import (
     DTYPES,
     assert_orthonormal,
@@ -12,7 +13,6 @@ from tests.support.matrices import (
     rebuilt,
     spectrum,
 )
-from tests.support.memory import peak_bytes
 
 
 def stack_of(count, m, n, dtype=np.float64):

@@ -8,10 +8,10 @@ import scipy.sparse
 import zarr
 
 import gpurandla as gr
+from bench.memory import peak_bytes
 from gpurandla.io.sources import Held
 from tests.support.calls import STREAMED, TALL, assert_same
 from tests.support.matrices import distance, hermitian, noise, planted
-from tests.support.memory import peak_bytes
 
 
 @pytest.mark.parametrize("name", STREAMED)

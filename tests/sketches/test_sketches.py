@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpurandla as gr
+from bench.memory import peak_bytes
 from tests.support.matrices import DTYPES, Products, distance, eps, noise, sparse_noise
-from tests.support.memory import peak_bytes
 
 KINDS = [gr.Gaussian, gr.Rademacher, gr.CountSketch, gr.SparseSign, gr.SRFT, gr.SRHT, gr.Givens]
 every_kind = pytest.mark.parametrize("kind", KINDS)

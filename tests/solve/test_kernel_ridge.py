@@ -6,8 +6,8 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics.pairwise import rbf_kernel
 
 import gpurandla as gr
+from bench.memory import peak_bytes
 from tests.support.matrices import distance, noise
-from tests.support.memory import peak_bytes
 
 X, NEW = noise((400, 4)), noise((50, 4), seed=1)
 Y = np.c_[np.sin(X.sum(axis=1)), X[:, 0] ** 2]

@@ -11,8 +11,8 @@ import scipy.linalg
 from gpurandla.backends.arrays import adjoint, as_real, cast, conj, double, norm_by_scaling
 from gpurandla.backends.cpu import narrow
 from gpurandla.backends.cpu.blas import subtract_product as subtract_product
+from gpurandla.backends.cpu.blas_threads import blas_is_serial
 from gpurandla.backends.cpu.jit import kernel, scaled_square
-from gpurandla.backends.cpu.loan import blas_is_lent
 from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
 
@@ -26,7 +26,7 @@ norm = norm_by_scaling
 
 def _blas_cost(A: Array, X: Array) -> int:
     """For `split`: nothing while BLAS threads the product itself."""
-    return A.size * X.shape[-1] // 32 if blas_is_lent() else 0
+    return A.size * X.shape[-1] // 32 if blas_is_serial() else 0
 
 
 def matmul(A: Array, X: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurandla.backends.cpu import loan
+from gpurandla.backends.cpu import blas_threads
 from gpurandla.backends.cpu.threads import run_all, thread_count
 from gpurandla.io.limits import available_memory
 
@@ -19,7 +19,7 @@ def activate(index: int) -> AbstractContextManager[Any]:
 
 
 def own_threads() -> AbstractContextManager[Any]:
-    return loan.own_threads()
+    return blas_threads.serial_blas()
 
 
 def to_device(A: Any) -> Any:

@@ -20,8 +20,8 @@ from numba.extending import intrinsic
 
 from gpurandla.backends.arrays import transpose
 from gpurandla.backends.cpu import simd
+from gpurandla.backends.cpu.blas_threads import blas_is_serial
 from gpurandla.backends.cpu.jit import inlined, kernel
-from gpurandla.backends.cpu.loan import blas_is_lent
 from gpurandla.backends.cpu.simd import (
     LINE_BYTES,
     aligned_zeros,
@@ -67,7 +67,7 @@ def pays(A: Array, width: int) -> bool:
 def suits(A: Array, X: Array) -> bool:
     fits = X.ndim > 1 and X.shape[:-2] in ((), A.shape[:-2])
     # In float64 the gain is less than BLAS's spinning threads would take.
-    gains = X.dtype == np.float32 or (X.dtype == A.dtype and blas_is_lent())
+    gains = X.dtype == np.float32 or (X.dtype == A.dtype and blas_is_serial())
     return fits and gains and X.flags.aligned and pays(A, X.shape[-1])
 
 

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from gpurandla.backends.cpu.loan import blas_threads
+from gpurandla.backends.cpu.blas_threads import allowed_blas_threads
 
 # Waking a thread costs about as much as touching this many entries.
 _GRAIN = 200_000
@@ -50,7 +50,7 @@ def thread_count() -> int:
     """As many threads as BLAS is allowed, so that threadpoolctl limits both."""
     if getattr(_state, "busy", False):
         return 1
-    limits = [*blas_threads()]
+    limits = [*allowed_blas_threads()]
     requested = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
     if requested.isdigit():
         limits.append(int(requested))

@@ -7,10 +7,10 @@ from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finit
 from gpurandla.backends.keys import Key
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import PROBES, Probes, sketch_with_probes
-from gpurandla.linalg.ranges import Goal, Tolerance
 from gpurandla.linalg.spectral import smallest_rank
 from gpurandla.operators import Dense, Operator
 from gpurandla.operators.stored import densified
+from gpurandla.search.ranges import Goal, Tolerance
 from gpurandla.tracing import phase
 
 BLOCK = 96

@@ -11,12 +11,12 @@ from gpurandla.backends import Array, to_host
 from gpurandla.backends.arrays import adjoint, epsilon, norm
 from gpurandla.backends.keys import Key
 from gpurandla.errors import warn_unconverged
-from gpurandla.linalg.krylov import METHODS, iterate
 from gpurandla.linalg.orthonormalize import orthonormalize, orthonormalize_roughly
 from gpurandla.linalg.probes import Probes, sketch_with_probes, upper_bound
 from gpurandla.linalg.spectral import smallest_rank
-from gpurandla.linalg.subspace import Subspace
 from gpurandla.operators import Operator
+from gpurandla.search.krylov import METHODS, iterate
+from gpurandla.search.subspace import Subspace
 from gpurandla.sketches import SKETCHES, Sketch
 
 _PROBES = 10

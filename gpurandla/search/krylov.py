@@ -5,8 +5,8 @@ import numpy as np
 from gpurandla.backends import to_host
 from gpurandla.backends.arrays import epsilon
 from gpurandla.linalg.orthonormalize import orthonormalize
-from gpurandla.linalg.stopping import Progress, Values
-from gpurandla.linalg.subspace import Subspace
+from gpurandla.search.stopping import Progress, Values
+from gpurandla.search.subspace import Subspace
 
 METHODS = ("krylov", "subspace")
 MAX_ITERATIONS = 100

@@ -3,8 +3,8 @@
 from gpurandla.backends import Array
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import Sampler
-from gpurandla.linalg.kernels import Kernel, dense_rows
 from gpurandla.operators import Dense, Operator
+from gpurandla.solve.kernels import Kernel, dense_rows
 
 _BLOCK = 50
 _EXHAUSTED = 1e-12  # of the trace: what is left is rounding error

@@ -1,4 +1,4 @@
-"""Borrows OpenBLAS's share of the cores for our own pool.
+"""Keeps OpenBLAS on one thread while our own pool uses the cores.
 
 After each threaded call its workers spin for a tenth of a second, which takes a third or more from
 any kernel of ours that runs next. Its thread count is one setting for the whole process, and
@@ -32,38 +32,38 @@ def _set_counts(counts: list[int]) -> None:
 
 
 @functools.cache
-def _is_lendable() -> bool:
+def _has_one_setting() -> bool:
     """Other builds keep a count for each thread, so that of the pool's threads would not follow."""
     return {entry.get("threading_layer") for entry in _libraries().info()} == {"pthreads"}
 
 
-class _Loan:
-    current: "_Loan | None" = None
+class _Limit:
+    current: "_Limit | None" = None
 
     def __init__(self) -> None:
         self.counts: list[int] = []
 
     def begin(self) -> None:
         with _lock:
-            if _Loan.current or not _is_lendable() or max(counts := _counts()) == 1:
+            if _Limit.current or not _has_one_setting() or max(counts := _counts()) == 1:
                 return
-            self.counts, _Loan.current = counts, self
+            self.counts, _Limit.current = counts, self
             _set_counts([1] * len(counts))
             if max(_counts()) > 1:  # another thread's limit is in force, and stays
-                _Loan.current = None
+                _Limit.current = None
 
     def end(self) -> None:
         with _lock:
-            if _Loan.current is self:
+            if _Limit.current is self:
                 _set_counts(self.counts)
                 with _libraries().limit():  # leaving a limit frees the setting for other threads
-                    _Loan.current = None
+                    _Limit.current = None
 
 
 def _after_fork() -> None:
     _lock.release()
-    if _Loan.current:
-        _Loan.current.end()
+    if _Limit.current:
+        _Limit.current.end()
 
 
 if hasattr(os, "register_at_fork"):
@@ -73,25 +73,25 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def own_threads() -> Iterator[None]:
+def serial_blas() -> Iterator[None]:
     """Keep BLAS serial if it can be, and let the pool thread the large products instead."""
-    loan = _Loan()
+    limit = _Limit()
     try:
-        loan.begin()
+        limit.begin()
         yield
     finally:
         try:
-            loan.end()
+            limit.end()
         except BaseException:  # Ctrl-C came just now; the setting must be restored all the same
-            loan.end()
+            limit.end()
             raise
 
 
-def blas_is_lent() -> bool:
-    return _Loan.current is not None
+def blas_is_serial() -> bool:
+    return _Limit.current is not None
 
 
-def blas_threads() -> list[int]:
-    """How many threads each BLAS library is allowed, lent or not."""
+def allowed_blas_threads() -> list[int]:
+    """How many threads each BLAS library is allowed, apart from our own limit."""
     with _lock:
-        return _Loan.current.counts if _Loan.current else _counts()
+        return _Limit.current.counts if _Limit.current else _counts()
