@@ -15,7 +15,7 @@ import gpurandla as gr
 from gpurandla.backends import Backend, get_backend
 from gpurandla.cli import store
 from gpurandla.cli.options import Shared
-from gpurandla.cli.output import complain, current_input, fields_of, report, save_plot
+from gpurandla.cli.output import complain, current_input, printed_fields, report, save_plot
 from gpurandla.io.limits import parse_size
 from gpurandla.io.sources import optional
 from gpurandla.results import Result
@@ -112,9 +112,9 @@ class Batch:
             result = store.up_to_date(target, job, shared.seed) if shared.resume else None
             record |= {"output": str(target), "resumed": result is not None}
         if result is not None:
-            return record | {"device": result.options["device"]} | fields_of(result), result
+            return record | {"device": result.options["device"]} | printed_fields(result), result
         result = self.task(backend, *inputs)
         if shared.out:
             options = {**result.options, "job": job, "device": backend.name}
             gr.save(dataclasses.replace(result, options=options), target)
-        return record | fields_of(result) | {"seconds": time.perf_counter() - start}, result
+        return record | printed_fields(result) | {"seconds": time.perf_counter() - start}, result

@@ -12,8 +12,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from gpurandla.io.sources import optional
-from gpurandla.results import Result
-from gpurandla.results.base import on_host
+from gpurandla.results import Result, fields_of
+from gpurandla.results.host import on_host
 
 current_input = contextvars.ContextVar("current_input", default="")
 _LISTED = (
@@ -62,9 +62,9 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def fields_of(result: Result) -> dict[str, Any]:
+def printed_fields(result: Result) -> dict[str, Any]:
     fields = {}
-    for name, value in result._items():
+    for name, value in fields_of(result).items():
         if not getattr(value, "shape", ()) or name in _LISTED:
             fields[name] = on_host(value)
         elif name == "x" and value.size <= _SHORT:

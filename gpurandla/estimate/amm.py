@@ -13,7 +13,7 @@ from gpurandla.backends.sampling import Sampler
 from gpurandla.operators import Operator, as_operator, public
 from gpurandla.operators.distributed import Distributed
 from gpurandla.results.estimates import FactoredProduct
-from gpurandla.sketches import SKETCHES, Gaussian
+from gpurandla.sketches import SKETCHES, Gaussian, apply_sketch
 from gpurandla.tracing import phase
 
 _RULES = ("importance", "length_squared", "uniform")
@@ -117,17 +117,17 @@ def _sketched(A: Operator, B: Operator, S: Any, key: Key) -> tuple[Array, Array,
     with phase("sketch"):
         # Rows of A in turn, unless that would piece together those of a wide distributed matrix.
         left = (
-            S._apply(A.T).T
+            apply_sketch(S, A.T).T
             if isinstance(A, Distributed)
-            else A.stack_blocks(lambda block, _: S._apply(block.T).T)
+            else A.stack_blocks(lambda block, _: apply_sketch(S, block.T).T)
         )
-        return left, S._apply(B), math.sqrt(2 / S.shape[0]) * sizes[0] * sizes[1]
+        return left, apply_sketch(S, B), math.sqrt(2 / S.shape[0]) * sizes[0] * sizes[1]
 
 
 def _frobenius_norm(A: Operator, key: Key) -> float:
     if A.has_entries:
         return A.frobenius_norm()
-    size = float(norm(Gaussian(64, A.shape[1], rng=key.child("norm"))._apply(A.T)))
+    size = float(norm(apply_sketch(Gaussian(64, A.shape[1], rng=key.child("norm")), A.T)))
     if not np.isfinite(size):
         raise ValueError(f"{A.name} must be finite, but its products hold NaN or inf")
     return size

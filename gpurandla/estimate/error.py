@@ -12,7 +12,7 @@ from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.operators import Operator, as_array, as_operator, public
 from gpurandla.operators.composite import Difference, Product, diagonal_operator
-from gpurandla.results import Result
+from gpurandla.results import Result, factors_of
 from gpurandla.results.estimates import ErrorEstimate
 
 _SPECTRAL_ITERATIONS = 6
@@ -78,7 +78,7 @@ def estimate_error(
 
 def _as_approximation(A: Operator, approximation: Any) -> Operator:
     if isinstance(approximation, Result):
-        approximation = approximation._factors(A)
+        approximation = factors_of(approximation, A)
     if not isinstance(approximation, tuple):
         approximation = (approximation,)
     name = "approximation"

@@ -11,7 +11,7 @@ from gpurandla.backends.arrays import cast, double, finite_scale, nonzero_or_one
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import uniform
 from gpurandla.linalg.cg import cg
-from gpurandla.linalg.laplacian import factor_laplacian, symmetric_entries
+from gpurandla.linalg.laplacian import LaplacianPreconditioner, factor_laplacian, symmetric_entries
 from gpurandla.operators import Operator, Sparse, as_operator, public
 from gpurandla.operators.blocked import in_tiles
 from gpurandla.operators.graphs import as_sparse, sparse_form
@@ -122,10 +122,10 @@ def _edge_leverage(G: Operator, w: Array, ends: Array, key: Key) -> Array:
     )
     entries = (xp.concatenate(x) for x in ((w, w, -w, -w), (ends, ends), (ends, other_ends)))
     L = stored(backend.sparse.from_triplets(next(entries), next(entries), next(entries), (n, n)))
-    M, total = factor_laplacian(L, key), 0.0
+    M, total = LaplacianPreconditioner(factor_laplacian(L, key)), 0.0
     for block in range(_RESISTANCE_PROBES // _PROBE_BLOCK):
         Z = backend.random.table(key.child("probes", block), "sign", (m, _PROBE_BLOCK), np.float64)
         b = B.rmatmat(Z)
-        X = cg(L.matmat, M._solve, b - M._means(b), 1e-6, 200)[0]
+        X = cg(L.matmat, M.solve, b - M.means(b), 1e-6, 200)[0]
         total += (B.matmat(X) ** 2).sum(axis=1)
     return total / _RESISTANCE_PROBES

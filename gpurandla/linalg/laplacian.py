@@ -1,7 +1,6 @@
 """Checks that a matrix is a Laplacian or diagonally dominant, and factors it approximately."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -76,35 +75,8 @@ class ApproxCholesky(Result):
         return np.dtype(np.float64)
 
     @functools.cached_property
-    def _solve(self) -> Callable[[Array], Array]:
-        """Applies an inverse for right-hand sides that sum to zero on each singular component."""
-        backend, F = backend_of(self.pivots), to_host(self.F)
-        forward = backend.sparse.substitution(F, transposed=True)
-        backward = backend.sparse.substitution(F, transposed=False)
-        inverse = ((self.pivots > 0) / nonzero_or_one(self.pivots))[:, None]
-        order, position = self.order, backend.xp.argsort(self.order)
-
-        def solve(B: Array) -> Array:
-            X = backend.xp.ascontiguousarray(B.take(order, axis=0))
-            forward(X)
-            X *= inverse
-            backward(X)
-            return X.take(position, axis=0)
-
-        return solve
-
-    @functools.cached_property
-    def _components(self) -> tuple[Operator, Array]:
-        """Sums over each singular component, and the size of each."""
-        backend, n = backend_of(self.pivots), len(self.order)
-        members = cast(self.labels < n, np.float64)
-        sums = backend.sparse.from_triplets(members, self.labels, backend.xp.arange(n), (n + 1, n))
-        return stored(sums), nonzero_or_one(stored(sums).squared_norms(1, 1.0))[:, None]
-
-    def _means(self, X: Array) -> Array:
-        """The part of X in the null space of L."""
-        sums, sizes = self._components
-        return (sums.matmat(X) / sizes)[self.labels]
+    def _preconditioner(self) -> "LaplacianPreconditioner":
+        return LaplacianPreconditioner(self)
 
     @public
     def matvec(self, b: Any) -> Array:
@@ -115,10 +87,39 @@ class ApproxCholesky(Result):
             if b.ndim not in (1, 2) or len(b) != len(self.order):
                 raise ValueError(f"b must have {len(self.order)} rows, got shape {b.shape}")
             columns = backend.xp.ascontiguousarray(double(b).reshape(len(b), -1))
-            X = self._solve(as_real(columns) - self._means(as_real(columns)))
-            return cast((X - self._means(X)).view(columns.dtype).reshape(b.shape), b.dtype)
+            M = self._preconditioner
+            X = M.solve(as_real(columns) - M.means(as_real(columns)))
+            return cast((X - M.means(X)).view(columns.dtype).reshape(b.shape), b.dtype)
 
     matmat = rmatvec = rmatmat = __matmul__ = matvec
+
+
+class LaplacianPreconditioner:
+    """The triangular solves of an `ApproxCholesky`, set up once for many right-hand sides."""
+
+    def __init__(self, factor: ApproxCholesky) -> None:
+        backend, F, n = backend_of(factor.pivots), to_host(factor.F), len(factor.order)
+        self.xp, self.labels, self._order = backend.xp, factor.labels, factor.order
+        self._position = self.xp.argsort(factor.order)
+        self._forward = backend.sparse.substitution(F, transposed=True)
+        self._backward = backend.sparse.substitution(F, transposed=False)
+        self._inverse = ((factor.pivots > 0) / nonzero_or_one(factor.pivots))[:, None]
+        singular = cast(self.labels < n, np.float64)
+        sums = backend.sparse.from_triplets(singular, self.labels, self.xp.arange(n), (n + 1, n))
+        self._sums = stored(sums)
+        self._sizes = nonzero_or_one(self._sums.squared_norms(1, 1.0))[:, None]
+
+    def solve(self, B: Array) -> Array:
+        """Applies an inverse, to columns that sum to zero on each singular component."""
+        X = self.xp.ascontiguousarray(B.take(self._order, axis=0))
+        self._forward(X)
+        X *= self._inverse
+        self._backward(X)
+        return X.take(self._position, axis=0)
+
+    def means(self, X: Array) -> Array:
+        """The part of X in the null space of L."""
+        return (self._sums.matmat(X) / self._sizes)[self.labels]
 
 
 def factor_laplacian(L: Operator, key: Key) -> ApproxCholesky:

@@ -11,8 +11,8 @@ from gpurandla.backends.arrays import adjoint, finite_scale, norm
 from gpurandla.backends.keys import Key
 from gpurandla.operators import Dense, Operator, as_operator
 from gpurandla.operators.stored import stored
-from gpurandla.sketches import Gaussian, Sketch, apply_together
-from gpurandla.sketches.dense import Projection
+from gpurandla.sketches import Gaussian, Sketch, apply_sketch, apply_together
+from gpurandla.sketches.dense import Projection, independent_of
 from gpurandla.tracing import phase
 
 # An error of rank one is the hardest case; this many probes halve or double it once in 1,000 runs.
@@ -29,7 +29,7 @@ class Probes:
     scale: float
 
     def of(self, left: Any) -> Array:
-        return self.Psi._apply(as_operator(left, stacks=True))
+        return apply_sketch(self.Psi, as_operator(left, stacks=True))
 
     def distance(self, left: Array, right: Array) -> Array:
         """An estimate of |scale * A - left @ right|_F."""
@@ -38,9 +38,9 @@ class Probes:
     def relative_distance(self, left: Any, *others: Array) -> float:
         """The same for any number of factors, divided by an estimate of |scale * A|_F."""
         seen = reduce(matmul, others, self.of(left))
-        # The approximation is cheap to probe many times, and tells how far Psi's luck is off.
-        G = Gaussian(64, seen.shape[1], rng=self.Psi._key)
-        spread = reduce(lambda X, M: M @ X, others[-2::-1], G._apply(Dense(others[-1].T)).T)
+        # The approximation is cheap to probe many times, and tells how far off Psi is by chance.
+        G = independent_of(self.Psi, 64, seen.shape[1])
+        spread = reduce(lambda X, M: M @ X, others[-2::-1], apply_sketch(G, Dense(others[-1].T)).T)
         lengths = backend_of(seen).dense.squared_norms(stored(left).matmat(spread), 0, 1.0) ** 0.5
         parts = self.sample - seen, self.sample, seen, lengths
         error, whole, part, size = to_host(backend_of(seen).xp.stack([norm(X) for X in parts]))

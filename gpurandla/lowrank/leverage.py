@@ -11,7 +11,7 @@ from gpurandla.lowrank.rsvd import svd_result
 from gpurandla.operators import Dense, as_operator, public
 from gpurandla.operators.blocked import in_tiles
 from gpurandla.search.ranges import Goal
-from gpurandla.sketches import Gaussian, SparseSign
+from gpurandla.sketches import Gaussian, SparseSign, apply_sketch
 
 _PROJECTION = 256  # columns that estimate a squared row norm to about 9%
 
@@ -40,10 +40,12 @@ def leverage_scores(A: Any, rank: int | None = None, *, rng: Rng = None) -> Arra
     if rank is not None:
         return abs2(svd_result(A, Goal(rank, accuracy=1e-4).checked(A.shape), key).U).sum(axis=1)
     if n > 2 * m + 16:  # the same range, from fewer columns
-        A = Dense(Gaussian(2 * m + 16, n, rng=key)._apply(A.T).T)
+        A = Dense(apply_sketch(Gaussian(2 * m + 16, n, rng=key), A.T).T)
     d = max(8 * A.shape[1], 2000)
     exact = m <= 2 * d
-    N = preconditioner(A.toarray() if exact else SparseSign(d, m, rng=key)._apply(A), A.name).N
+    N = preconditioner(
+        A.toarray() if exact else apply_sketch(SparseSign(d, m, rng=key), A), A.name
+    ).N
     rank = N.shape[1]
     if rank == 0:
         return xp.zeros(m, dtype=real)

@@ -11,6 +11,7 @@ from gpurandla.linalg.spectral import smallest_rank
 from gpurandla.operators import Dense, Operator
 from gpurandla.operators.stored import densified
 from gpurandla.search.ranges import Goal, Tolerance
+from gpurandla.sketches import apply_sketch
 from gpurandla.tracing import phase
 
 BLOCK = 96
@@ -86,7 +87,7 @@ def partial_qr(A: Operator, goal: Goal, key: Key) -> PartialQR:
                 rank = smallest_rank(sizes, remainder, allowed)
                 return PartialQR(Q[:, :rank], R[:rank], order, probes)
         if len(R) < limit:
-            B = B - S._apply(Dense(new)) @ rows
+            B = B - apply_sketch(S, Dense(new)) @ rows
     return PartialQR(Q, R, order, probes)
 
 

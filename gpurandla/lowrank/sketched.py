@@ -15,7 +15,7 @@ from gpurandla.operators import Dense, Operator, as_operator, public
 from gpurandla.operators.blocked import in_tiles
 from gpurandla.results.lowrank import SVDResult
 from gpurandla.search.ranges import Goal
-from gpurandla.sketches import SKETCHES, Gaussian, Sketch
+from gpurandla.sketches import SKETCHES, Gaussian, Sketch, apply_sketch, apply_transposed
 
 
 @public
@@ -78,12 +78,14 @@ def sketched_svd(
 
 def _two_sided(A: Operator, SA: Array, R: Sketch, scale: float) -> tuple[Array, Array]:
     """With SAR = W s P^H: the factors A R P and s^+ W^H S A."""
-    W, s, Ph = A.backend.dense.svd(double(R._apply(Dense(SA.T)).T))
+    W, s, Ph = A.backend.dense.svd(double(apply_sketch(R, Dense(SA.T)).T))
     inverse = pseudo_reciprocal(s, A.dtype)
     P = cast(scale * adjoint(Ph) * (inverse > 0), A.dtype)
     if A.is_sparse:  # cheaper than making the mostly empty A R dense
-        Y = A.matmat(R._apply_transposed(Dense(P)))
+        Y = A.matmat(apply_transposed(R, Dense(P)))
     else:  # in tiles, as A R itself would be the largest array of all
         tiles = in_tiles(A, row_bytes=R.shape[0])
-        Y = tiles.stack_blocks(lambda block, _: block.backend.dense.matmul(R._apply(block.T).T, P))
+        Y = tiles.stack_blocks(
+            lambda block, _: block.backend.dense.matmul(apply_sketch(R, block.T).T, P)
+        )
     return Y, cast(inverse[:, None] * adjoint(W), A.dtype) @ SA

@@ -12,12 +12,12 @@ from gpurandla.linalg.spectral import fix_column_signs, fix_signs
 from gpurandla.lowrank.single_pass import SinglePass
 from gpurandla.operators import Dense, public
 from gpurandla.results.lowrank import EighResult, SVDResult
-from gpurandla.sketches import Sketch
+from gpurandla.sketches import Sketch, apply_sketch
 
 
 def _fitted(S: Sketch, basis: Array, Z: Array) -> Array:
     """(S basis)^+ Z."""
-    Q, R = factor(double(S._apply(Dense(basis))))
+    Q, R = factor(double(apply_sketch(S, Dense(basis))))
     dense = backend_of(Z).dense
     return dense.solve_triangular(R, dense.inner(Q.times(), double(Z)))
 

@@ -5,8 +5,8 @@ import html
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
-from gpurandla.backends import to_host
 from gpurandla.io.sources import optional
+from gpurandla.results.plots import draw
 
 _T = TypeVar("_T")
 
@@ -14,13 +14,6 @@ _T = TypeVar("_T")
 @dataclass_transform(kw_only_default=True, frozen_default=True, eq_default=False)
 def result(cls: type[_T]) -> type[_T]:
     return dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
-
-
-def on_host(value: Any) -> Any:
-    """A field as NumPy or SciPy holds it, whether it is on a GPU, in torch or in Dask."""
-    if hasattr(value, "__dask_graph__"):
-        value = value.compute()
-    return value.detach().cpu().numpy() if hasattr(value, "detach") else to_host(value)
 
 
 def describe(value: Any) -> str:
@@ -38,19 +31,12 @@ class Result:
 
     _unpacks: ClassVar[tuple[str, ...]] = ()
 
-    def _items(self) -> list[tuple[str, Any]]:
-        """The public fields that hold something, with the seed last."""
-        names = [*(field.name for field in dataclasses.fields(self)[2:]), "seed"]
-        pairs = ((name, getattr(self, name)) for name in names if not name.startswith("_"))
-        return [(name, value) for name, value in pairs if value is not None]
-
     def _unpacked(self) -> tuple[Any, ...]:
         if not self._unpacks:
             raise TypeError(f"{type(self).__name__} does not unpack; read its fields by name")
         return tuple(getattr(self, name) for name in self._unpacks)
 
     def _factors(self, A: Any) -> tuple[Any, ...]:
-        """Matrices, and vectors that stand for diagonals, whose product approximates operator A."""
         return self._unpacked()
 
     def __iter__(self) -> Iterator[Any]:
@@ -60,21 +46,31 @@ class Result:
         return self._unpacked()[index]
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={describe(value)}" for name, value in self._items())
+        fields = ", ".join(f"{name}={describe(value)}" for name, value in fields_of(self).items())
         return f"{type(self).__name__}({fields})"
 
     def _repr_html_(self) -> str:
         rows = "".join(
             f"<tr><th>{name}</th><td>{html.escape(describe(value))}</td></tr>"
-            for name, value in self._items()
+            for name, value in fields_of(self).items()
         )
         return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the spectrum, the convergence or the interval; returns the Matplotlib axes."""
-        from gpurandla.results.plots import draw
-
         if ax is None:
             ax = optional("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-        draw(self, ax)
+        draw(self, fields_of(self), ax)
         return ax
+
+
+def fields_of(result: Result) -> dict[str, Any]:
+    """The public fields that hold something, with the seed last."""
+    names = [*(field.name for field in dataclasses.fields(result)[2:]), "seed"]
+    pairs = ((name, getattr(result, name)) for name in names if not name.startswith("_"))
+    return {name: value for name, value in pairs if value is not None}
+
+
+def factors_of(result: Result, A: Any) -> tuple[Any, ...]:
+    """Matrices, and vectors that stand for diagonals, whose product approximates operator A."""
+    return result._factors(A)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurandla.results.base import on_host
+from gpurandla.results.host import on_host
 
 _SPECTRA = {
     "s": "singular value",
@@ -17,8 +17,7 @@ _SPECTRA = {
 _SHOWN_MEMBERS = 50
 
 
-def draw(result: Any, ax: Any) -> None:
-    fields = dict(result._items())
+def draw(result: Any, fields: dict[str, Any], ax: Any) -> None:
     spectrum = next((name for name in _SPECTRA if name in fields), None)
     if "history" in fields:
         _history(ax, result)

@@ -8,7 +8,8 @@ import scipy.sparse
 
 from gpurandla.backends import get_backend
 from gpurandla.io.archive import PathLike, blaming, read_archive, write_archive
-from gpurandla.results.base import Result, on_host
+from gpurandla.results.base import Result, fields_of
+from gpurandla.results.host import on_host
 from gpurandla.tracing import phase
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
@@ -28,7 +29,7 @@ def save(result: Result, path: PathLike) -> None:
         raise TypeError(f"result must be a result of gpurandla, got {type(result).__name__}")
     with phase("save"):
         arrays: dict[str, Any] = {}
-        for name, value in result._items()[:-1]:
+        for name, value in list(fields_of(result).items())[:-1]:
             if callable(value := on_host(value)):
                 raise TypeError(
                     f"{name} is a function, which only a pickle could hold; it is not saved"

@@ -17,7 +17,7 @@ from gpurandla.linalg.spectral import smallest_rank
 from gpurandla.operators import Operator
 from gpurandla.search.krylov import METHODS, iterate
 from gpurandla.search.subspace import Subspace
-from gpurandla.sketches import SKETCHES, Sketch
+from gpurandla.sketches import SKETCHES, Sketch, apply_sketch
 
 _PROBES = 10
 _FIRST_BLOCK = 32
@@ -169,8 +169,8 @@ def _find_by_tolerance(A: Operator, goal: Goal, key: Key, kind: type[Subspace]) 
         if remainder <= allowed:
             break
         width = min(max(_FIRST_BLOCK, space.dimension // 2), limit - space.dimension)
-        SA = probes.scale * goal.draw_sketch(width, m, key.child("block", space.dimension))._apply(
-            A
+        SA = probes.scale * apply_sketch(
+            goal.draw_sketch(width, m, key.child("block", space.dimension)), A
         )
     space.rank = rank = smallest_rank(space.s, remainder, allowed)
     value_error = _refine(space, rank, goal)

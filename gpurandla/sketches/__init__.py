@@ -1,6 +1,6 @@
 """Random embeddings."""
 
-from gpurandla.sketches.base import Sketch, apply_together
+from gpurandla.sketches.base import Sketch, apply_sketch, apply_together, apply_transposed
 from gpurandla.sketches.dense import Gaussian, Rademacher, jl_dimension
 from gpurandla.sketches.hashed import CountSketch, SparseSign
 from gpurandla.sketches.transforms import SRFT, SRHT, Givens
@@ -26,6 +26,8 @@ __all__ = [
     "Rademacher",
     "Sketch",
     "SparseSign",
+    "apply_sketch",
     "apply_together",
+    "apply_transposed",
     "jl_dimension",
 ]

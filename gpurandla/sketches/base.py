@@ -59,10 +59,6 @@ class Sketch(ABC):
     def _kernel(self, block: Stored, start: int) -> Array:
         raise NotImplementedError
 
-    def _apply(self, A: Operator) -> Array:
-        """S @ A, unchecked."""
-        return apply_together(A, [self])
-
     def _apply_transposed(self, Y: Operator) -> Array:
         """S.T @ Y, unchecked."""
         backend, dense = Y.backend, Y.toarray()
@@ -107,10 +103,10 @@ def _checked_product(S: Sketch, operand: Any, transposed: bool, from_right: bool
     if A.shape[from_right] != size:
         side = "columns" if from_right else "rows"
         raise ValueError(f"A must have {size} {side} for this product with {S!r}, got {A.shape}")
-    apply = S._apply_transposed if transposed else S._apply
+    apply = apply_transposed if transposed else apply_sketch
 
     def product(block: Operator) -> Array:
-        out = apply(block)
+        out = apply(S, block)
         finite_scale(out, "A")
         return out
 
@@ -159,3 +155,13 @@ def apply_together(A: Operator, sketches: Sequence[Sketch], start: int = 0) -> A
         return parts[0] if len(parts) == 1 else block.backend.xp.concatenate(parts)
 
     return A.sum_blocks(apply)
+
+
+def apply_sketch(S: Sketch, A: Operator) -> Array:
+    """S @ A, without the checks of the public product."""
+    return apply_together(A, [S])
+
+
+def apply_transposed(S: Sketch, Y: Operator) -> Array:
+    """S.T @ Y, without the checks of the public product."""
+    return S._apply_transposed(Y)

@@ -56,6 +56,11 @@ class Projection(Sketch):
         return conj(self._Q[span])
 
 
+def independent_of(S: Sketch, d: int, n: int) -> Gaussian:
+    """A Gaussian sketch that follows from the seed of S, and shares no random number with it."""
+    return Gaussian(d, n, rng=S._key)
+
+
 def jl_dimension(n_points: int, eps: float) -> int:
     """The Johnson-Lindenstrauss dimension, 4 ln(n) / (eps^2/2 - eps^3/3) rounded up.
 

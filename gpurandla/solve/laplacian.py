@@ -10,7 +10,7 @@ from gpurandla.backends.arrays import cast, double, epsilon, nonzero_or_one, nor
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.cg import cg
-from gpurandla.linalg.laplacian import ApproxCholesky, factor_laplacian
+from gpurandla.linalg.laplacian import ApproxCholesky, LaplacianPreconditioner, factor_laplacian
 from gpurandla.operators import as_operator, public
 from gpurandla.operators.graphs import as_sparse
 from gpurandla.results.solutions import Solution
@@ -67,15 +67,15 @@ def solve_laplacian(
     given, key = as_sparse(as_operator(L, "L")), as_key(rng, "approx_cholesky")
     rtol, max_iter = checked_rtol(rtol, given.dtype), checks.integer("max_iter", max_iter)
     system = as_system(given, b, split_complex=True)
-    M, b = factor_laplacian(given, key), double(system.b)
+    M, b = LaplacianPreconditioner(factor_laplacian(given, key)), double(system.b)
     L = given.with_values(double(given.matrix.data))
-    sizes, means = nonzero_or_one(norm(b, 0)), M._means(b)
+    sizes, means = nonzero_or_one(norm(b, 0)), M.means(b)
     _require_balance(
         M, means / sizes, max(rtol / 2, 8 * epsilon(given.dtype)), sizes / system.scale
     )
     with L.own_threads():
-        x, _, n_iter, history = cg(L.matmat, M._solve, b - means, 0.8 * rtol, max_iter)
-    x = cast(x - M._means(x), given.dtype)
+        x, _, n_iter, history = cg(L.matmat, M.solve, b - means, 0.8 * rtol, max_iter)
+    x = cast(x - M.means(x), given.dtype)
     residuals = norm(b - L.matmat(x), 0)
     reached = float((residuals / sizes).max())
     if not reached <= rtol:
@@ -86,7 +86,9 @@ def solve_laplacian(
     return system.solution(x, float(norm(residuals)), n_iter, reached <= rtol, history, key)
 
 
-def _require_balance(M: ApproxCholesky, means: Array, allowed: float, units: Array) -> None:
+def _require_balance(
+    M: LaplacianPreconditioner, means: Array, allowed: float, units: Array
+) -> None:
     if float(norm(means, 0).max()) > allowed:
         vertex, column = np.unravel_index(int(abs(means).argmax()), means.shape)
         size = int((M.labels == M.labels[int(vertex)]).sum())

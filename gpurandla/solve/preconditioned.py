@@ -17,7 +17,7 @@ from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.precondition import Preconditioner, preconditioner
 from gpurandla.operators import Operator, as_operator
-from gpurandla.sketches import Sketch, SparseSign, apply_together
+from gpurandla.sketches import Sketch, SparseSign, apply_sketch, apply_together
 from gpurandla.solve.lsqr import Sweep
 from gpurandla.tracing import phase
 
@@ -35,7 +35,7 @@ def _embed(
 
     A.reserve((S.shape[0] if S else m) * n * A.dtype.itemsize)
     with phase("sketch"):
-        SA = A.toarray() if S is None else S._apply(A)
+        SA = A.toarray() if S is None else apply_sketch(S, A)
     found, sketches = factor(SA), [S] if S else []
     if S and found.null.shape[1]:
         # The rank may be the sketch's fault: CountSketch can merge two rows that both matter.
@@ -45,7 +45,7 @@ def _embed(
         leak = as_operator(A.image(trial)).frobenius_norm()
         if leak > 1e4 * epsilon(A.dtype) * math.sqrt(n):
             sketches.append(SparseSign(2 * n + 16, m, rng=key.child("repair")))
-            SA = xp.concatenate([SA, sketches[1]._apply(A)])
+            SA = xp.concatenate([SA, apply_sketch(sketches[1], A)])
             found = factor(SA)
     return SA, sketches, found
 

@@ -9,7 +9,7 @@ from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import Sampler, uniform
 from gpurandla.operators import Dense, Operator
 from gpurandla.operators.stored import Stored, densified, stored
-from gpurandla.sketches import SKETCHES
+from gpurandla.sketches import SKETCHES, apply_sketch
 
 # Added to a Gram matrix with unit diagonal: dependent rows then shorten the step by a hair.
 _DAMPING = 1e-10
@@ -83,7 +83,10 @@ class SketchProjector:
         S = self.sketch(self.size, self.A.shape[0], rng=self.key.child("step", self.steps))
         self.steps += 1
         # A x is sketched as part of the residual, so that rounding in S A cannot stall the method.
-        SA, Sr = double(S._apply(self.A)), S._apply(Dense(b(slice(None)) - self.A.matmat(x)))
+        SA, Sr = (
+            double(apply_sketch(S, self.A)),
+            apply_sketch(S, Dense(b(slice(None)) - self.A.matmat(x))),
+        )
         lengths = nonzero_or_one(norm(SA, 1))[:, None]
         change, _ = project(Dense(SA / lengths), Sr / lengths, 0 * x)
         self._residual = Sr

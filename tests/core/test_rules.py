@@ -11,7 +11,7 @@ import scipy.sparse
 import gpurandla as gr
 from gpurandla import tracing
 from gpurandla.backends import backend_of, get_backend, on_gpu
-from gpurandla.results import Result
+from gpurandla.results import Result, fields_of
 from tests.support.catalogue import CATALOGUE, ELSEWHERE
 from tests.support.matrices import DTYPES, dense, distance
 
@@ -158,7 +158,11 @@ def test_results_stay_on_the_gpu_of_the_input(emulated, name):
     with second.activate():
         A = emulated.put(entry.matrix(np.float32))
     result = entry.call(A, rng=0)
-    members = [value for _, value in result._items()] if isinstance(result, Result) else [result]
+    members = (
+        [value for _, value in fields_of(result).items()]
+        if isinstance(result, Result)
+        else [result]
+    )
     assert all(backend_of(x) is second for x in members if on_gpu(x))
 
 

@@ -21,7 +21,7 @@ def test_every_result_draws_and_shows(on, name):
     ax = result.plot(Figure().subplots())
     ax.figure.savefig(io.BytesIO(), format="raw", dpi=20)
     assert ax.has_data() and ax.get_title() == type(result).__name__
-    assert result._repr_html_().count("<tr>") == len(result._items())
+    assert result._repr_html_().count("<tr>") == len(fields_of(result).items())
 
 
 def test_the_error_level_is_the_norm_of_the_tail():

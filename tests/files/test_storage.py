@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 import gpurandla as gr
-from gpurandla.results import Result
+from gpurandla.results import Result, fields_of
 from tests.support.catalogue import CATALOGUE
 from tests.support.matrices import dense, distance, noise
 
@@ -22,7 +22,9 @@ def test_round_trip(on, name, tmp_path):
     gr.save(result, tmp_path / "result")
     result, loaded = on.get(result), on.get(gr.load(tmp_path / "result", device=on.name))
     assert type(loaded) is type(result) and loaded.options == result.options
-    for (name, mine), (_, theirs) in zip(result._items(), loaded._items(), strict=True):
+    for (name, mine), (_, theirs) in zip(
+        fields_of(result).items(), fields_of(loaded).items(), strict=True
+    ):
         assert (
             np.array_equal(dense(mine), dense(theirs)) and dense(mine).dtype == dense(theirs).dtype
         ), name
