@@ -97,6 +97,9 @@ class DensePart(Protocol):
     def squared_norms(self, A: Array, axis: int, scale: float) -> Array:
         """The sum of |scale * A|^2 along `axis`, in float64, with no temporary of A's size."""
 
+    def copy_scaled(self, A: Array, scale: float, out: Array) -> None:
+        """out[...] = scale * A, between any two layouts, with no temporary of A's size."""
+
     def gather(self, A: Array, rows: Array, weights: Array) -> Array:
         """weights[:, None] * A[rows], for float64 weights."""
 
@@ -186,7 +189,7 @@ class DevicePart(Protocol):
 
     def activate(self, index: int) -> AbstractContextManager[Any]: ...
 
-    def own_threads(self) -> AbstractContextManager[Any]:
+    def schedule(self) -> AbstractContextManager[Any]:
         """A stretch whose heavy work all goes through this protocol, which may then schedule it."""
 
     def to_device(self, A: Any) -> Any:

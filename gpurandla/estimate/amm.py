@@ -10,7 +10,7 @@ from gpurandla.backends import Array
 from gpurandla.backends.arrays import nonzero_or_one, norm
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import Sampler
-from gpurandla.operators import Operator, as_operator, public
+from gpurandla.operators import Operator, as_operator, entries_of, public
 from gpurandla.operators.distributed import Distributed
 from gpurandla.results.estimates import FactoredProduct
 from gpurandla.sketches import SKETCHES, Gaussian, apply_sketch
@@ -98,7 +98,7 @@ def _sampled(
 ) -> tuple[Any, Any, float]:
     xp, n = A.backend.xp, A.shape[1]
     with phase("norms"):
-        a, b = A.norms(axis=0), B.norms(axis=1)
+        a, b = entries_of(A).norms(axis=0), entries_of(B).norms(axis=1)
         size_a, size_b = norm(a), norm(b)
         a, b = a / nonzero_or_one(size_a), b / nonzero_or_one(size_b)
     sampler = Sampler({"uniform": xp.ones(n), "length_squared": a * a}.get(rule or "", a * b))
@@ -119,14 +119,14 @@ def _sketched(A: Operator, B: Operator, S: Any, key: Key) -> tuple[Array, Array,
         left = (
             apply_sketch(S, A.T).T
             if isinstance(A, Distributed)
-            else A.stack_blocks(lambda block, _: apply_sketch(S, block.T).T)
+            else A.blocks.stack(lambda block, _: apply_sketch(S, block.T).T)
         )
         return left, apply_sketch(S, B), math.sqrt(2 / S.shape[0]) * sizes[0] * sizes[1]
 
 
 def _frobenius_norm(A: Operator, key: Key) -> float:
-    if A.has_entries:
-        return A.frobenius_norm()
+    if A.entries:
+        return A.entries.frobenius_norm()
     size = float(norm(apply_sketch(Gaussian(64, A.shape[1], rng=key.child("norm")), A.T)))
     if not np.isfinite(size):
         raise ValueError(f"{A.name} must be finite, but its products hold NaN or inf")

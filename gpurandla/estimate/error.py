@@ -63,7 +63,7 @@ def estimate_error(
         else gaussian(A.backend, key, (n, n_probes), E.dtype)
     )
     measure: Callable[[Operator, Array], float] = _frobenius if ord == "fro" else _spectral
-    total = A.frobenius_norm() if ord == "fro" and A.has_entries else measure(A, G)
+    total = A.entries.frobenius_norm() if ord == "fro" and A.entries else measure(A, G)
     absolute = measure(E, G)
     return ErrorEstimate(
         value=absolute / (total or 1.0),

@@ -111,7 +111,7 @@ def logdet(
             raise ValueError("A must be positive definite, but has an eigenvalue of zero or below")
         return A.backend.xp.log(x) if not isinstance(x, np.ndarray) else np.log(x)
 
-    if A.has_entries:
+    if A.entries:
         diagonal = double(exact_diagonal(A)[0]).real
         offset = float(log(diagonal).sum())
         D = diagonal_operator((diagonal**-0.5).astype(real_dtype(A.dtype)))

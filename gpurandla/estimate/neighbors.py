@@ -21,7 +21,7 @@ from gpurandla.backends.arrays import (
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import gaussian, permutation
 from gpurandla.linalg.orthonormalize import orthonormalize
-from gpurandla.operators import Operator, as_operator, public
+from gpurandla.operators import Operator, as_operator, entries_of, public, scheduled
 from gpurandla.operators.stored import densified
 from gpurandla.results.estimates import Neighbors
 from gpurandla.tracing import phase
@@ -31,6 +31,7 @@ _SMALL = 1e8  # multiply-adds up to which comparing everything costs less than c
 
 
 @public
+@scheduled
 def nearest_neighbors(
     X: Any, k: int, *, queries: Any = None, recall: float = 0.95, rng: Rng = None
 ) -> Neighbors:
@@ -71,12 +72,11 @@ def nearest_neighbors(
         raise ValueError(f"queries must have {d} columns like X, got shape {Q.shape}")
     k = checks.integer("k", k, 1, n - (queries is None))
     recall = 1.0 if recall == 1 else checks.fraction("recall", recall)
-    with X.own_threads():
-        search, V, reached = _Search(X, Q, k, key), None, 1.0
-        if n * q * d > _SMALL and q > 2 * _SAMPLE and recall < 1:
-            V, reached = _choose_projection(search, recall, key)
-        with phase("search"):
-            found = [search.run(xp.arange(s.start, s.stop), V) for s in spans(q, _QUERY_CHUNK)]
+    search, V, reached = _Search(X, Q, k, key), None, 1.0
+    if n * q * d > _SMALL and q > 2 * _SAMPLE and recall < 1:
+        V, reached = _choose_projection(search, recall, key)
+    with phase("search"):
+        found = [search.run(xp.arange(s.start, s.stop), V) for s in spans(q, _QUERY_CHUNK)]
     distances, indices = (xp.concatenate(parts) for parts in zip(*found, strict=True))
     return Neighbors(
         distances=cast(distances / search.scale, real_dtype(search.dtype)),
@@ -104,7 +104,7 @@ def _choose_projection(search: "_Search", recall: float, key: Key) -> tuple[Arra
 class _Search:
     def __init__(self, X: Operator, Q: Operator, k: int, key: Key) -> None:
         self.X, self.Q, self.k, self.dtype = X, Q, k, np.promote_types(X.dtype, Q.dtype)
-        self.scale = unit_scale(max(float(M.norms(axis=1).max()) for M in (X, Q)), "X")
+        self.scale = unit_scale(max(float(entries_of(M).norms(axis=1).max()) for M in (X, Q)), "X")
         self.step = max(1, X.backend.device.tile_bytes // (X.shape[1] * self.dtype.itemsize))
         some = permutation(X.backend, key.child("rows"), X.shape[0])[: min(4096, 4 * self.step)]
         self._projected: tuple[Array, list[tuple[int, Array]]] = None, []

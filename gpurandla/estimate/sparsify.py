@@ -12,7 +12,7 @@ from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import uniform
 from gpurandla.linalg.cg import cg
 from gpurandla.linalg.laplacian import LaplacianPreconditioner, factor_laplacian, symmetric_entries
-from gpurandla.operators import Operator, Sparse, as_operator, public
+from gpurandla.operators import Operator, Sparse, as_operator, entries_of, public
 from gpurandla.operators.blocked import in_tiles
 from gpurandla.operators.graphs import as_sparse, sparse_form
 from gpurandla.operators.stored import stored
@@ -42,11 +42,11 @@ def sample_entries(A: Any, nnz: int, *, rng: Rng = None) -> SparseMatrix:
     """
     A, key = as_operator(A), as_key(rng, "sample_entries")
     t, xp = checks.integer("nnz", nnz), A.backend.xp
-    lengths = A.norms(axis=1)
+    lengths = entries_of(A).norms(axis=1)
     total = float(norm(lengths)) or 1.0
 
     def in_sparse_tiles(work: Any) -> Any:
-        return in_tiles(A).stack_blocks(lambda tile, start: work(sparse_form(tile), start))
+        return in_tiles(A).blocks.stack(lambda tile, start: work(sparse_form(tile), start))
 
     def row_sums(tile: Sparse, _: int) -> Array:
         sizes = double(abs(tile.matrix.data)) / total

@@ -92,15 +92,15 @@ def estimate_trace(
 def exact_diagonal(A: Operator, check_all: bool = False) -> tuple[Array, int]:
     """The diagonal, and the products that it took. `check_all` looks for NaN elsewhere too."""
     n, xp = A.shape[0], A.backend.xp
-    if A.has_entries:
+    if A.entries:
         if check_all:
-            A.norms(axis=0)
+            A.entries.norms(axis=0)
 
         def part(block: Operator, start: int) -> Array:
             assert isinstance(block, Stored)
             return block.read().diagonal(start).copy()
 
-        diagonal, used = A.stack_blocks(part), 0
+        diagonal, used = A.blocks.stack(part), 0
     else:
         spans = probe_blocks(0, n)
         parts = [A.columns(xp.arange(s.start, s.stop))[s].diagonal().copy() for s in spans]

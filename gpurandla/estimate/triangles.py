@@ -5,13 +5,14 @@ from typing import Any
 
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.estimate.trace import estimate_trace
-from gpurandla.operators import as_operator, public
+from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.operators.composite import Product
 from gpurandla.operators.graphs import simple_graph
 from gpurandla.results.estimates import Estimate
 
 
 @public
+@scheduled
 def count_triangles(
     G: Any,
     n_matvecs: int | None = None,
@@ -33,6 +34,5 @@ def count_triangles(
     10.0
     """
     B, key = simple_graph(as_operator(G, "G")), as_key(rng, "count_triangles")
-    with B.own_threads():
-        walks = estimate_trace(Product(B, Product(B, B)), n_matvecs, rtol, method, probes, key)
+    walks = estimate_trace(Product(B, Product(B, B)), n_matvecs, rtol, method, probes, key)
     return dataclasses.replace(walks, value=walks.value / 6, stderr=walks.stderr / 6)

@@ -23,7 +23,15 @@ from gpurandla.linalg.probes import Probes, probe, project_with_probes
 from gpurandla.linalg.spectral import pseudo_reciprocal
 from gpurandla.lowrank.pivots import partial_qr, pivot_order
 from gpurandla.lowrank.rsvd import leading_svd
-from gpurandla.operators import Dense, Operator, as_array, as_operator, public
+from gpurandla.operators import (
+    Dense,
+    Operator,
+    as_array,
+    as_operator,
+    entries_of,
+    public,
+    scheduled,
+)
 from gpurandla.operators.composite import Product
 from gpurandla.operators.stored import densified, stored
 from gpurandla.results import Result, result
@@ -73,6 +81,7 @@ class CURResult(Result):
 
 
 @public
+@scheduled
 def cur(
     A: Any,
     rank: int | None = None,
@@ -194,7 +203,10 @@ def _draw(A: Operator, rank: int, method: str, counts: tuple[int, int], key: Key
         U, _, Vh, *_ = leading_svd(A, Goal(rank), key)
         scores = [double(abs2(U).sum(axis=1)), double(abs2(Vh).sum(axis=0))]
     else:
-        scores = [(x / nonzero_or_one(norm(x))) ** 2 for x in (A.norms(axis=1), A.norms(axis=0))]
+        scores = [
+            (x / nonzero_or_one(norm(x))) ** 2
+            for x in (entries_of(A).norms(axis=1), entries_of(A).norms(axis=0))
+        ]
     return [Sampler(p).draw_distinct(k, t) for p, k, t in zip(scores, keys, counts, strict=True)]
 
 

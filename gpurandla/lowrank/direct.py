@@ -55,8 +55,8 @@ def direct_svd(A: Operator, goal: Goal) -> Factors | None:
     width = 0 if goal.rank is None else goal.width(goal.rank, A.shape)
     # In multiply-adds. An eigendecomposition of order n takes as long as about 10 n^3.
     iterating = 6 * m * n * width + 10 * 36 * width**3 + 1e8
-    gram_pays = A.is_dense and goal.rank and m * n * n / 2 + 10 * n**3 < iterating
-    if gram_pays and (m * n * n > 1e6 or not A.in_memory):
+    gram_pays = A.storage == "dense" and goal.rank and m * n * n / 2 + 10 * n**3 < iterating
+    if gram_pays and (m * n * n > 1e6 or not A.blocks.in_memory):
         found = on_tall_side(A, lambda B: _by_gram(B, goal.rank or 0))
         if found:
             return found
@@ -68,14 +68,14 @@ def is_small(A: Operator, goal: Goal) -> bool:
     m, n = max(A.shape), min(A.shape)
     # The direct route makes a dense copy, which has to be small or about as large as the factors.
     affordable = m * n <= _COPIED_ENTRIES or n <= 2 * (goal.rank or 0)
-    return A.in_memory and n <= max(2 * width, _SMALL) and affordable
+    return A.blocks.in_memory and n <= max(2 * width, _SMALL) and affordable
 
 
 def _by_gram(A: Operator, rank: int) -> Factors | None:
     """From A^H A in one pass; None if squaring has cost the values or the error their digits."""
-    with phase("gram_svd"), A.own_threads():
+    with phase("gram_svd"):
         resolution = math.sqrt(epsilon(A.dtype))
-        G = A.sum_blocks(lambda block, _: tall.inner(*[block.toarray()] * 2))
+        G = A.blocks.sum(lambda block, _: tall.inner(*[block.toarray()] * 2))
         if not 1e-20 < (total := float(G.trace().real)) < 1e30:  # NaN goes on to be reported
             return None
         squares, V = A.backend.dense.top_eigh(G, rank)

@@ -18,13 +18,14 @@ from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.linalg.hermitian import by_magnitude, require_hermitian
 from gpurandla.linalg.spectral import fix_column_signs, smallest_rank
 from gpurandla.lowrank.direct import is_small
-from gpurandla.operators import Operator, as_operator, public
+from gpurandla.operators import Operator, as_operator, public, scheduled
 from gpurandla.results.lowrank import EighResult
 from gpurandla.search.hermitian import HermitianSubspace, as_self_adjoint
 from gpurandla.search.ranges import Goal, find_subspace
 
 
 @public
+@scheduled
 def reigh(
     A: Any,
     rank: int | None = None,
@@ -82,13 +83,10 @@ def eigenpairs(
         values, V = check_values(values)[:rank], fix_column_signs(cast(V[:, :rank], A.dtype))
         error = norm(B - (V * values) @ adjoint(V))
     else:
-        with A.own_threads():
-            space, rank, value_error = find_subspace(
-                as_self_adjoint(A), goal, key, HermitianSubspace
-            )
-            values, V = extract(space, rank)
-            V, scale = fix_column_signs(V), space.scale
-            error = space.checked_error(V, cast(values, real)[:, None] * adjoint(V))
+        space, rank, value_error = find_subspace(as_self_adjoint(A), goal, key, HermitianSubspace)
+        values, V = extract(space, rank)
+        V, scale = fix_column_signs(V), space.scale
+        error = space.checked_error(V, cast(values, real)[:, None] * adjoint(V))
     error = float(error / nonzero_or_one(A.backend.xp.hypot(norm(values), error)))
     return EighResult(
         eigenvalues=cast(values / scale, real),

@@ -5,12 +5,13 @@ from typing import Any
 from gpurandla import checks
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.lowrank.pivots import partial_qr
-from gpurandla.operators import as_operator, public
+from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.results.lowrank import IDResult
 from gpurandla.search.ranges import Goal
 
 
 @public
+@scheduled
 def interp_decomp(
     A: Any,
     rank: int | None = None,
@@ -56,10 +57,9 @@ def interp_decomp(
     A, key = as_operator(A), as_key(rng, "interp_decomp")
     checks.choice("axis", axis, (1, 0))
     goal = Goal(rank, tol, n_iter=n_iter, oversample=oversample, sketch=sketch).checked(A.shape)
-    with A.own_threads():
-        qr = partial_qr(A if axis == 1 else A.T, goal, key)
-        indices, Z = qr.order[: len(qr.R)].copy(), qr.interpolation()
-        error = qr.probes.relative_distance(qr.Q, qr.R[:, indices], Z)
+    qr = partial_qr(A if axis == 1 else A.T, goal, key)
+    indices, Z = qr.order[: len(qr.R)].copy(), qr.interpolation()
+    error = qr.probes.relative_distance(qr.Q, qr.R[:, indices], Z)
     return IDResult(
         indices=indices,
         Z=Z if axis == 1 else Z.T,

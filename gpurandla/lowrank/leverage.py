@@ -8,7 +8,7 @@ from gpurandla.backends.keys import Rng, as_key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.precondition import preconditioner
 from gpurandla.lowrank.rsvd import svd_result
-from gpurandla.operators import Dense, as_operator, public
+from gpurandla.operators import Dense, as_operator, public, scheduled
 from gpurandla.operators.blocked import in_tiles
 from gpurandla.search.ranges import Goal
 from gpurandla.sketches import Gaussian, SparseSign, apply_sketch
@@ -17,6 +17,7 @@ _PROJECTION = 256  # columns that estimate a squared row norm to about 9%
 
 
 @public
+@scheduled
 def leverage_scores(A: Any, rank: int | None = None, *, rng: Rng = None) -> Array:
     """The squared row norms of an orthonormal basis for the range of A.
 
@@ -52,5 +53,5 @@ def leverage_scores(A: Any, rank: int | None = None, *, rng: Rng = None) -> Arra
     if not exact and rank > 2 * _PROJECTION:
         N = N @ gaussian(A.backend, key.child("projection"), (rank, _PROJECTION), N.dtype)
     tiles = in_tiles(A, row_bytes=N.shape[1] * A.dtype.itemsize)
-    scores = tiles.stack_blocks(lambda block, _: abs2(block.matmat(N)).sum(axis=1, dtype=float))
+    scores = tiles.blocks.stack(lambda block, _: abs2(block.matmat(N)).sum(axis=1, dtype=float))
     return cast(xp.minimum(scores * (rank / nonzero_or_one(scores.sum())), 1), real)

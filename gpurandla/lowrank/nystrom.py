@@ -8,13 +8,14 @@ from gpurandla.backends.keys import Rng, as_key
 from gpurandla.linalg.hermitian import tolerance
 from gpurandla.linalg.orthonormalize import factor
 from gpurandla.lowrank.eigh import eigenpairs
-from gpurandla.operators import as_operator, public
+from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.results.lowrank import EighResult
 from gpurandla.search.hermitian import HermitianSubspace
 from gpurandla.search.ranges import Goal
 
 
 @public
+@scheduled
 def nystrom(
     A: Any,
     rank: int,

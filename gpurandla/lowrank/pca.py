@@ -1,6 +1,7 @@
 """Principal component analysis, with implicit centring and scaling."""
 
 import math
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -19,7 +20,7 @@ from gpurandla.backends.arrays import (
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.linalg.spectral import svd_of_product
 from gpurandla.lowrank.rsvd import leading_svd
-from gpurandla.operators import Operator, as_array, as_operator, public, tall
+from gpurandla.operators import Operator, as_array, as_operator, entries_of, public, scheduled, tall
 from gpurandla.operators.centred import centred, column_moments
 from gpurandla.operators.wrap import require_device
 from gpurandla.results import Result, result
@@ -61,7 +62,7 @@ class PCAResult(Result):
         deviations = self._deviations()
         B = centred(X, self.mean, 1 / self.std, float(norm(deviations)))
         scores = B.image(adjoint(self.components))
-        as_operator(scores, "X").norms(axis=0)  # refuses NaN and inf
+        entries_of(as_operator(scores, "X")).norms(axis=0)  # refuses NaN and inf
         if self.whiten:
             return tall.rescaled(scores, (deviations > 0) / nonzero_or_one(deviations))
         return scores
@@ -83,6 +84,7 @@ class PCAResult(Result):
 
 
 @public
+@scheduled
 def pca(
     X: Any,
     n_components: float,
@@ -136,7 +138,7 @@ def pca(
     accuracy = checks.fraction("accuracy", accuracy) / 2
     goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch).checked(X.shape)
     B, mean, std, total = _standardized(X, center, scale)
-    U, s, Vh, error, value_error = leading_svd(B, goal, key)
+    U, s, Vh, error, value_error = leading_svd(B, replace(goal, known_norm=total), key)
     if m < X.shape[1]:  # there U * s is close to the scores, but `transform` must match them
         size, Vh = finite_scale(s, "X"), as_array(Vh, "X", X.backend, finite=False)
         U, s, Vh = svd_of_product(B.image(size * adjoint(Vh)), Vh)
@@ -176,5 +178,4 @@ def _standardized(X: Operator, center: bool, scale: bool) -> tuple[Operator, Arr
         mean, spread = 0 * mean, xp.hypot(spread, math.sqrt(m) * abs(mean))
     total = float(norm(spread / std))
     B = centred(X, mean, 1 / std, total / math.sqrt(m)) if center or scale else X
-    B.known_norm = total
     return B, mean, std, total

@@ -62,11 +62,11 @@ class PartialQR(NamedTuple):
 def partial_qr(A: Operator, goal: Goal, key: Key) -> PartialQR:
     """Block Gram-Schmidt that never touches A: a sketch B of the remainder proposes the pivots."""
     (m, n), xp, limit = A.shape, A.backend.xp, goal.rank or min(A.shape)
-    A.reserve((goal.rank or 1) * (m + n) * A.dtype.itemsize)
+    A.blocks.reserve((goal.rank or 1) * (m + n) * A.dtype.itemsize)
     block = min(limit, 4 * BLOCK if goal.rank else BLOCK // 2)
     S = goal.draw_sketch(block + goal.oversample, m, key)
     B, probes = sketch_with_probes(A, S, key, count=PROBES if goal.rank else 32)
-    tolerance = None if goal.tol is None else Tolerance(A, goal.tol, probes.scale)
+    tolerance = None if goal.tol is None else Tolerance(A, goal, probes.scale)
     Q, R, order, unexplained = None, xp.empty((0, n), dtype=A.dtype), xp.arange(n), probes.sample
     while (done := len(R)) < limit:
         count = min(block, limit - done)

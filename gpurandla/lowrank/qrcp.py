@@ -4,14 +4,14 @@ from typing import Any
 
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finite_scale, spans
+from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finite_scale
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.orthonormalize import factor
 from gpurandla.linalg.probes import Probes, probe, sketch_with_probes
 from gpurandla.lowrank.householder import accumulated, householder
 from gpurandla.lowrank.pivots import BLOCK, partial_qr, pivot_order, reorder_panel
-from gpurandla.operators import Operator, as_operator, public
+from gpurandla.operators import Operator, as_operator, public, scheduled
 from gpurandla.results.lowrank import QRResult
 from gpurandla.search.ranges import Goal
 from gpurandla.sketches import SparseSign
@@ -22,6 +22,7 @@ _TALL = 8  # rows to a column from which the Cholesky path is the faster
 
 
 @public
+@scheduled
 def qrcp(
     A: Any,
     rank: int | None = None,
@@ -65,16 +66,13 @@ def qrcp(
     (m, n), goal = A.shape, Goal(rank, tol, oversample=_OVERSAMPLE)
     if method == "cholesky" and m < n:
         raise ValueError(f"method='cholesky' needs at least as many rows as columns, got {A.shape}")
-    with A.own_threads():
-        if rank is not None or tol is not None:
-            Q, R, P, probes = partial_qr(A, goal.checked(A.shape), key)
-            R = A.backend.xp.triu(R[:, P])
-        else:
-            tall = method == "cholesky" or (method is None and m >= _TALL * n and n > 32)
-            Q, R, P, probes = (tall and _by_cholesky(A, key)) or _by_householder(
-                A, key, mode != "r"
-            )
-        error = 0.0 if Q is None else _backward_error(probes, Q, R, P)
+    if rank is not None or tol is not None:
+        Q, R, P, probes = partial_qr(A, goal.checked(A.shape), key)
+        R = A.backend.xp.triu(R[:, P])
+    else:
+        tall = method == "cholesky" or (method is None and m >= _TALL * n and n > 32)
+        Q, R, P, probes = (tall and _by_cholesky(A, key)) or _by_householder(A, key, mode != "r")
+    error = 0.0 if Q is None else _backward_error(probes, Q, R, P)
     R /= probes.scale
     return QRResult(
         Q=None if mode == "r" else Q,
@@ -100,8 +98,7 @@ def _blocked_qr(A: Array, scale: float, key: Key, wants_q: bool) -> tuple[Array,
     xp, k, steps = backend.xp, min(m, n), []
     # G rides along as extra columns, so that the reflectors keep B = G^H A up to date.
     work = xp.empty((m, n + min(BLOCK, k) + _OVERSAMPLE), dtype=A.dtype, order="F")
-    for rows in spans(m, 256):  # a transposing copy is several times faster in tiles
-        work[rows, :n] = scale * A[rows]
+    backend.dense.copy_scaled(A, scale, work[:, :n])
     work[:, n:] = gaussian(backend, key, (m, work.shape[1] - n), A.dtype)
     A, G, P = work[:, :n], work[:, n:], xp.arange(n)
     B = cast(backend.dense.inner(G, A), A.dtype)

@@ -6,12 +6,13 @@ from gpurandla.backends.arrays import conj, nonzero_or_one, norm
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.linalg.probes import outside
 from gpurandla.linalg.spectral import fix_column_signs
-from gpurandla.operators import as_operator, public
+from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.results.lowrank import RangeResult
 from gpurandla.search.ranges import Goal, find_subspace
 
 
 @public
+@scheduled
 def range_finder(
     A: Any,
     rank: int | None = None,
@@ -43,8 +44,7 @@ def range_finder(
     """
     A, key = as_operator(A), as_key(rng, "range_finder")
     goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch).checked(A.shape)
-    with A.own_threads():
-        space, found_rank, value_error = find_subspace(A.T, goal, key)
+    space, found_rank, value_error = find_subspace(A.T, goal, key)
     width = found_rank if rank is None else goal.width(rank, A.shape)
     V, xp = space.vectors(width), A.backend.xp
     error = norm(outside(space.probes.sample, V))

@@ -11,13 +11,14 @@ from gpurandla.linalg.probes import Probes
 from gpurandla.linalg.spectral import fix_signs, svd_of_product
 from gpurandla.lowrank.direct import Factors, direct_svd, on_tall_side
 from gpurandla.lowrank.stacks import stacked_svd
-from gpurandla.operators import Dense, Operator, as_operator, public
+from gpurandla.operators import Dense, Operator, as_operator, public, scheduled
 from gpurandla.results.lowrank import SVDResult
 from gpurandla.search.ranges import Goal, find_subspace
 from gpurandla.tracing import phase
 
 
 @public
+@scheduled
 def rsvd(
     A: Any,
     rank: int | None = None,
@@ -103,16 +104,15 @@ def svd_result(A: Operator, goal: Goal, key: Key) -> SVDResult:
 
 
 def leading_svd(A: Operator, goal: Goal, key: Key) -> Factors:
-    A.reserve((goal.rank or 1) * sum(A.shape) * A.dtype.itemsize)
+    A.blocks.reserve((goal.rank or 1) * sum(A.shape) * A.dtype.itemsize)
     if goal.leaves_method_open and (direct := direct_svd(A, goal)):
         return direct
-    with A.own_threads():
-        return on_tall_side(A, lambda tall: _randomized_svd(tall, goal, key))
+    return on_tall_side(A, lambda tall: _randomized_svd(tall, goal, key))
 
 
 def _randomized_svd(A: Operator, goal: Goal, key: Key) -> Factors:
     space, rank, value_error = find_subspace(A, goal, key, may_round=True)
-    A.reserve(rank * sum(A.shape) * A.dtype.itemsize)
+    A.blocks.reserve(rank * sum(A.shape) * A.dtype.itemsize)
     with phase("factor"):
         V = space.vectors(rank)
         if V.dtype == A.dtype:

@@ -9,13 +9,14 @@ from gpurandla.backends.keys import Rng, as_key
 from gpurandla.backends.sampling import Sampler
 from gpurandla.linalg.probes import project_with_probes
 from gpurandla.lowrank.rsvd import leading_svd, svd_of_projection
-from gpurandla.operators import as_operator, public
+from gpurandla.operators import as_operator, entries_of, public, scheduled
 from gpurandla.operators.stored import stored
 from gpurandla.results.lowrank import SVDResult
 from gpurandla.search.ranges import Goal
 
 
 @public
+@scheduled
 def sampled_svd(
     A: Any,
     rank: int,
@@ -54,10 +55,11 @@ def sampled_svd(
     else:
         checks.exactly_one(n_samples=n_samples, eps=eps)
         t = math.ceil(rank / (checks.fraction("eps", eps) ** 2 * delta))
-    A.reserve(
-        (min(t, A.shape[1]) * A.shape[0] * A.is_dense + rank * sum(A.shape)) * A.dtype.itemsize
+    A.blocks.reserve(
+        (min(t, A.shape[1]) * A.shape[0] * (A.storage == "dense") + rank * sum(A.shape))
+        * A.dtype.itemsize
     )
-    lengths = A.norms(axis=0)
+    lengths = entries_of(A).norms(axis=0)
     sampler = Sampler((lengths / nonzero_or_one(norm(lengths))) ** 2)
     C = stored(A.columns(*sampler.draw_distinct(key, t, at_least=rank)))
     Z = leading_svd(C, Goal(rank, accuracy=1e-3), key).U

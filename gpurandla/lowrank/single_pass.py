@@ -94,7 +94,7 @@ class SinglePass:
                 f"a block of shape {block.shape} at row={row}, col={col} does not fit {self.shape}"
             )
         self._admit("block", block.backend)
-        block.visit_blocks(lambda part, first: self._absorb(part, row + first, col))
+        block.blocks.visit(lambda part, first: self._absorb(part, row + first, col))
         return self
 
     @public

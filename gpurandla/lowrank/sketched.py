@@ -11,7 +11,7 @@ from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import sketch_with_probes
 from gpurandla.linalg.spectral import pseudo_reciprocal
 from gpurandla.lowrank.rsvd import leading_svd, svd_of_projection
-from gpurandla.operators import Dense, Operator, as_operator, public
+from gpurandla.operators import Dense, Operator, as_operator, public, scheduled
 from gpurandla.operators.blocked import in_tiles
 from gpurandla.results.lowrank import SVDResult
 from gpurandla.search.ranges import Goal
@@ -19,6 +19,7 @@ from gpurandla.sketches import SKETCHES, Gaussian, Sketch, apply_sketch, apply_t
 
 
 @public
+@scheduled
 def sketched_svd(
     A: Any,
     rank: int,
@@ -62,18 +63,15 @@ def sketched_svd(
     d = math.ceil(rank * growth) + min(rank**2, 100) + 10
     # Where there is nothing to compress, hashing could only lose rows.
     S = SKETCHES[sketch](d, m, rng=key) if d < min(m, n) else Gaussian(min(m, n), m, rng=key)
-    with A.own_threads():
-        SA, probes = sketch_with_probes(A, S, key)
-        if method == "two_sided" and (wide := math.ceil(d * growth)) < n:
-            R = SKETCHES[sketch](wide, n, rng=key.child("right"))
-            Y, right = _two_sided(A, SA, R, probes.scale)
-        else:
-            V = orthonormalize(adjoint(SA))
-            Y, right = A.matmat(probes.scale * V), adjoint(V)
-        Z = leading_svd(Dense(Y), Goal(rank, accuracy=1e-3), key).U
-        return svd_of_projection(
-            A, Z, cast(A.backend.dense.inner(Z, Y), A.dtype) @ right, probes, key
-        )
+    SA, probes = sketch_with_probes(A, S, key)
+    if method == "two_sided" and (wide := math.ceil(d * growth)) < n:
+        R = SKETCHES[sketch](wide, n, rng=key.child("right"))
+        Y, right = _two_sided(A, SA, R, probes.scale)
+    else:
+        V = orthonormalize(adjoint(SA))
+        Y, right = A.matmat(probes.scale * V), adjoint(V)
+    Z = leading_svd(Dense(Y), Goal(rank, accuracy=1e-3), key).U
+    return svd_of_projection(A, Z, cast(A.backend.dense.inner(Z, Y), A.dtype) @ right, probes, key)
 
 
 def _two_sided(A: Operator, SA: Array, R: Sketch, scale: float) -> tuple[Array, Array]:
@@ -81,11 +79,11 @@ def _two_sided(A: Operator, SA: Array, R: Sketch, scale: float) -> tuple[Array, 
     W, s, Ph = A.backend.dense.svd(double(apply_sketch(R, Dense(SA.T)).T))
     inverse = pseudo_reciprocal(s, A.dtype)
     P = cast(scale * adjoint(Ph) * (inverse > 0), A.dtype)
-    if A.is_sparse:  # cheaper than making the mostly empty A R dense
+    if A.storage == "sparse":  # cheaper than making the mostly empty A R dense
         Y = A.matmat(apply_transposed(R, Dense(P)))
     else:  # in tiles, as A R itself would be the largest array of all
         tiles = in_tiles(A, row_bytes=R.shape[0])
-        Y = tiles.stack_blocks(
+        Y = tiles.blocks.stack(
             lambda block, _: block.backend.dense.matmul(apply_sketch(R, block.T).T, P)
         )
     return Y, cast(inverse[:, None] * adjoint(W), A.dtype) @ SA

@@ -68,10 +68,9 @@ def stacked_svd(A: Dense, goal: Goal, memory: int | None, key: Key) -> SVDResult
         s[span] = values / scales
         return operator.passes.count
 
-    with A.own_threads():
-        passes = device.map_pieces(
-            solve, list(spans(count, min(allowed // each, -(-count // device.lanes()))))
-        )
+    passes = device.map_pieces(
+        solve, list(spans(count, min(allowed // each, -(-count // device.lanes()))))
+    )
     return SVDResult(
         U=U.reshape(*batch, m, k),
         s=s.reshape(*batch, k),

@@ -11,7 +11,7 @@ from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import probe
 from gpurandla.lowrank.householder import accumulated, householder
 from gpurandla.lowrank.rsvd import svd_result
-from gpurandla.operators import as_operator, public
+from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.results.lowrank import UTVResult
 from gpurandla.search.ranges import Goal
 from gpurandla.tracing import phase
@@ -20,6 +20,7 @@ _BLOCK = 128
 
 
 @public
+@scheduled
 def utv(
     A: Any, rank: int | None = None, *, tol: float | None = None, n_iter: int = 1, rng: Rng = None
 ) -> UTVResult:
@@ -61,8 +62,7 @@ def utv(
     if A.shape[0] < A.shape[1]:
         Q, R = xp.linalg.qr(adjoint(T))
         T, Vh = adjoint(R), adjoint(Q)
-    with A.own_threads():
-        U, T, V = _rand_utv(xp.asfortranarray(T), n_iter, key)
+    U, T, V = _rand_utv(xp.asfortranarray(T), n_iter, key)
     Vh = adjoint(V) if Vh is None else adjoint(V) @ Vh
     error = probes.relative_distance(U, T, Vh)
     return UTVResult(U=U, T=T / probes.scale, Vh=Vh, error=error, converged=True, seed=key.seed)

@@ -1,8 +1,17 @@
 """One face for every kind of input."""
 
-from gpurandla.operators.base import Operator
-from gpurandla.operators.entry import public
+from gpurandla.operators.base import Operator, entries_of
+from gpurandla.operators.entry import public, scheduled
 from gpurandla.operators.stored import Dense, Sparse
 from gpurandla.operators.wrap import as_array, as_operator
 
-__all__ = ["Dense", "Operator", "Sparse", "as_array", "as_operator", "public"]
+__all__ = [
+    "Dense",
+    "Operator",
+    "Sparse",
+    "as_array",
+    "as_operator",
+    "entries_of",
+    "public",
+    "scheduled",
+]

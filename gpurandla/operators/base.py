@@ -3,9 +3,8 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
@@ -15,11 +14,12 @@ from gpurandla.backends.arrays import (
     cast,
     conj,
     double,
-    norm,
     real_dtype,
     transpose,
-    unit_scale,
 )
+from gpurandla.operators.capabilities import Entries, RowBlocks
+
+Storage: TypeAlias = Literal["dense", "sparse", "implicit"]  # what a product with it costs
 
 
 @dataclass
@@ -27,21 +27,14 @@ class PassCounter:
     count: int = 0
 
 
-def rescue_scale(top: float, dtype: Any) -> float:
-    """The factor to sum squares again with, if the largest sum left the range of float64."""
-    if real_dtype(dtype) == np.float32 or 1e-150 <= top < 1e300:
-        return 1.0
-    return 2.0**500 if top < 1 else 2.0**-600
-
-
 class Operator(ABC):
-    """A matrix on one device. Subclasses give the two products, and whatever they do better."""
+    """A matrix on one device. Subclasses give the two products, and whatever they do better.
 
-    has_entries = True  # norms can be read off, not just products
-    in_memory = True  # False where a pass is dear and the long side may not fit
-    is_dense = is_sparse = False
-    runs_user_code = False
-    known_norm: float | None = None  # the Frobenius norm, where it has been found already
+    All else is a capability: `entries` is None for a matrix that offers only products, and
+    `blocks` makes passes over the rows.
+    """
+
+    storage: Storage = "implicit"
 
     def __init__(self, shape: Any, dtype: Any, backend: Backend, name: str = "A") -> None:
         self.shape: tuple[int, int] = (int(shape[0]), int(shape[1]))
@@ -60,9 +53,13 @@ class Operator(ABC):
         twin.name, twin.passes = name, PassCounter()
         return twin
 
-    def own_threads(self) -> AbstractContextManager[Any]:
-        """The device's `own_threads`, unless products run the user's code, which keeps its own."""
-        return nullcontext() if self.runs_user_code else self.backend.device.own_threads()
+    @property
+    def entries(self) -> Entries | None:
+        return None
+
+    @property
+    def blocks(self) -> RowBlocks:
+        return RowBlocks(self)
 
     @abstractmethod
     def _product(self, X: Array) -> Array:
@@ -98,32 +95,13 @@ class Operator(ABC):
         """The same products in float32, if that is faster at this width and copies nothing."""
         return None
 
-    def sum_blocks(self, work: Callable[["Operator", int], Array]) -> Array:
-        """The sum of work(block, first row) over row blocks that fit in memory, in one pass."""
-        return work(self, 0)
-
-    def stack_blocks(self, work: Callable[["Operator", int], Array]) -> Array:
-        """The same, with the results one below another."""
-        return work(self, 0)
-
-    def map_blocks(self, work: Callable[["Operator", int], Array]) -> Any:
-        """The same, but the results of a distributed matrix stay on its workers."""
-        return self.stack_blocks(work)
-
     def image(self, X: Array) -> Any:
         """A @ X as a tall factor: see `tall`."""
         return self.matmat(X)
 
-    def reserve(self, size: int) -> None:  # noqa: B027 (most operators have no budget)
-        """Set aside bytes of the memory budget, or say what budget that needs."""
-
-    def visit_blocks(self, work: Callable[["Operator", int], None]) -> None:
-        """The same for work that returns nothing, and has to run in this process."""
-        work(self, 0)
-
     def gram(self, X: Array) -> Array:
         """A^H (A X), in one pass where passes are dear."""
-        return self.sum_blocks(lambda block, _: block.rmatmat(block.matmat(X)))
+        return self.blocks.sum(lambda block, _: block.rmatmat(block.matmat(X)))
 
     def sweep(self, X: Array, U: Any, factors: Array) -> tuple[Any, Array, Array]:
         """Y = A X + U * factors, with A^H Y and the squared column norms of Y in double."""
@@ -152,28 +130,37 @@ class Operator(ABC):
         ones = cast(xp.arange(size)[:, None] == indices, real_dtype(self.dtype))
         return ones if weights is None else ones * weights
 
-    def squared_norms(self, axis: int, scale: float) -> Array:
-        raise TypeError(f"this method reads the entries of {self.name}, which offers only products")
 
-    def norms(self, axis: int) -> Array:
-        """Column (axis 0) or row (axis 1) norms in float64, at any scale. Refuses NaN and inf."""
-        squares = self.squared_norms(axis, 1.0)
-        if (scale := rescue_scale(top := float(squares.max()), self.dtype)) != 1:
-            squares = self.squared_norms(axis, scale)
-            top = float(squares.max())
-        unit_scale(top, self.name)
-        return self.backend.xp.sqrt(squares) / scale
+def entries_of(A: Operator) -> Entries:
+    if (entries := A.entries) is None:
+        raise TypeError(f"this method reads the entries of {A.name}, which offers only products")
+    return entries
 
-    def frobenius_norm(self) -> float:
-        return float(norm(self.norms(axis=0))) if self.known_norm is None else self.known_norm
+
+class _Turned(RowBlocks):
+    """A transposed matrix is one block, but shares the memory budget of its original."""
+
+    def __init__(self, whole: Operator, original: RowBlocks) -> None:
+        super().__init__(whole)
+        self._original, self.in_memory = original, original.in_memory
+
+    def reserve(self, size: int) -> None:
+        self._original.reserve(size)
 
 
 class Transposed(Operator):
     def __init__(self, A: Operator) -> None:
         super().__init__(A.shape[::-1], A.dtype, A.backend, A.name)
         self.original, self.passes = A, A.passes
-        self.has_entries, self.in_memory, self.is_sparse = A.has_entries, A.in_memory, A.is_sparse
-        self.runs_user_code, self.known_norm = A.runs_user_code, A.known_norm
+        self.storage = "sparse" if A.storage == "sparse" else "implicit"
+
+    @property
+    def entries(self) -> Entries | None:
+        return self.original.entries and self.original.entries.T
+
+    @property
+    def blocks(self) -> RowBlocks:
+        return _Turned(self, self.original.blocks)
 
     def _product(self, X: Array) -> Array:
         return self.original._transposed_product(X)
@@ -190,9 +177,3 @@ class Transposed(Operator):
 
     def columns(self, indices: Array, weights: Array = None) -> Any:
         return self.original.rows(indices, weights).T
-
-    def reserve(self, size: int) -> None:
-        self.original.reserve(size)
-
-    def squared_norms(self, axis: int, scale: float) -> Array:
-        return self.original.squared_norms(1 - axis, scale)

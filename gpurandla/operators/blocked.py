@@ -8,15 +8,22 @@ from typing import Any
 from gpurandla.backends import Array
 from gpurandla.backends.arrays import cast, double, spans
 from gpurandla.operators.base import Operator
+from gpurandla.operators.capabilities import Entries, RowBlocks, Work
 from gpurandla.operators.stored import Stored, stored
 
-Work = Callable[[Operator, int], Array]
 
-
-class Blocked(Operator):
+class Blocked(Operator, RowBlocks):
     """Everything here follows from two kinds of pass: one sums, and the other stacks."""
 
     in_memory = False
+
+    @property
+    def entries(self) -> Entries | None:
+        return Entries(self.squared_norms, self.dtype, self.name)
+
+    @property
+    def blocks(self) -> RowBlocks:
+        return self
 
     @abstractmethod
     def _sum(self, work: Work) -> Array: ...
@@ -24,26 +31,26 @@ class Blocked(Operator):
     @abstractmethod
     def _stack(self, work: Work) -> Array: ...
 
-    def sum_blocks(self, work: Work) -> Array:
+    def sum(self, work: Work) -> Array:
         self.passes.count += 1
         return self._sum(work)
 
-    def stack_blocks(self, work: Work) -> Array:
+    def stack(self, work: Work) -> Array:
         self.passes.count += 1
         return self._stack(work)
 
     def _map(self, work: Work) -> Any:
         return self._stack(work)
 
-    def map_blocks(self, work: Work) -> Any:
+    def map(self, work: Work) -> Any:
         self.passes.count += 1
         return self._map(work)
 
-    def visit_blocks(self, work: Callable[[Operator, int], None]) -> None:
+    def visit(self, work: Work) -> None:
         raise TypeError(f"{self.name} is spread over workers; pass its blocks one at a time")
 
     def image(self, X: Array) -> Any:
-        return self.map_blocks(lambda block, _: block.matmat(X))
+        return self.map(lambda block, _: block.matmat(X))
 
     def _product(self, X: Array) -> Array:
         return self._stack(lambda block, _: block.matmat(X))
@@ -52,13 +59,13 @@ class Blocked(Operator):
         return self._sum(lambda block, start: block.T.matmat(X[start : start + block.shape[0]]))
 
     def toarray(self) -> Array:
-        return self.stack_blocks(lambda block, _: block.toarray())
+        return self.stack(lambda block, _: block.toarray())
 
     def columns(self, indices: Array, weights: Array = None) -> Any:
-        return self.stack_blocks(lambda block, _: block.columns(indices, weights))
+        return self.stack(lambda block, _: block.columns(indices, weights))
 
     def squared_norms(self, axis: int, scale: float) -> Array:
-        visit = self.sum_blocks if axis == 0 else self.stack_blocks
+        visit = self.sum if axis == 0 else self.stack
         return visit(lambda block, _: block.squared_norms(axis, scale))
 
     def mapped(self, change: Callable[[Operator], Operator]) -> "Blocked":
@@ -67,12 +74,14 @@ class Blocked(Operator):
 
 
 class _Mapped(Blocked):
-    has_entries = False
-
     def __init__(self, A: Blocked, change: Callable[[Operator], Operator]) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
         self.original, self.change, self.passes = A, change, A.passes
-        self.in_memory, self.is_dense, self.is_sparse = A.in_memory, A.is_dense, A.is_sparse
+        self.in_memory, self.storage = A.in_memory, A.storage
+
+    @property
+    def entries(self) -> None:
+        return None
 
     def _changed(self, work: Work) -> Work:
         change = self.change  # so that the closure does not drag the operator to a worker
@@ -98,7 +107,7 @@ class Sequential(Blocked):
     def _results(self, work: Work) -> Any:
         """A generator of work(block, first row), in order."""
 
-    def visit_blocks(self, work: Callable[[Operator, int], None]) -> None:
+    def visit(self, work: Work) -> None:
         self.passes.count += 1
         with closing(self._results(work)) as results:
             for _ in results:
@@ -127,7 +136,7 @@ class Sequential(Blocked):
             Y[rows], back = block._swept(X, U[rows])
             return back
 
-        return Y, self.sum_blocks(work)
+        return Y, self.sum(work)
 
     def _filled(self, first: Array, others: Iterator[Array]) -> Array:
         out = self.backend.xp.empty((self.shape[0], *first.shape[1:]), dtype=first.dtype)
@@ -144,10 +153,9 @@ class Tiled(Sequential):
 
     def __init__(self, A: Stored, row_bytes: int | None = None) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
-        self.matrix, self.is_dense, self.passes = A.matrix, A.is_dense, A.passes
-        self.is_sparse = A.is_sparse
+        self.matrix, self.storage, self.passes = A.matrix, A.storage, A.passes
         size, least = A.backend.device.tile_bytes // 4, 1
-        if A.is_dense:
+        if A.storage == "dense":
             row_bytes = row_bytes or A.shape[1] * A.dtype.itemsize
         elif A.matrix.format == "csc" and row_bytes is None:
             least = -(-A.shape[0] // 8)  # every tile of a CSC matrix scans all of it

@@ -14,8 +14,9 @@ from gpurandla.backends.arrays import (
     real_dtype,
     unit_scale,
 )
-from gpurandla.operators.base import Operator, rescue_scale
+from gpurandla.operators.base import Operator, entries_of
 from gpurandla.operators.blocked import Blocked, in_tiles
+from gpurandla.operators.capabilities import rescue_scale
 from gpurandla.operators.stored import Dense, Sparse, Stored, densified
 
 # A rank-one correction loses the digits by which the means exceed the spread; allow about one.
@@ -48,8 +49,7 @@ def _shifted(block: Stored, shift: Array) -> tuple[Stored, Array]:
 
 def column_moments(A: Operator) -> Moments:
     """One pass in float64, about the first row: that loses at most a factor m of precision."""
-    if not A.has_entries:
-        raise TypeError(f"centring reads the entries of {A.name}, which offers only products")
+    entries_of(A)
     xp, m = A.backend.xp, A.shape[0]
     origin = double(densified(A.rows(xp.arange(1))))[0]
 
@@ -61,7 +61,7 @@ def column_moments(A: Operator) -> Moments:
             second = tile.squared_norms(0, scale) - 2 * (conj(owed) * first).real
             return xp.stack([first - rows * owed, second + rows * abs2(owed)])
 
-        return A.sum_blocks(lambda block, _: in_tiles(block).sum_blocks(work))
+        return A.blocks.sum(lambda block, _: in_tiles(block).blocks.sum(work))
 
     first, second = sums(1.0)
     if (scale := rescue_scale(float(second.real.max()), A.dtype)) != 1:
@@ -74,14 +74,12 @@ def column_moments(A: Operator) -> Moments:
 class Centred(Operator):
     """(A - mean) * weights, by a rank-one correction of each product."""
 
-    has_entries = False
-
     def __init__(self, A: Operator, mean: Array, weights: Array | None) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
         self.original, self.passes = A.renamed(A.name), A.passes
         self.mean = cast(mean, A.dtype)
         self.weights = None if weights is None else cast(weights, real_dtype(A.dtype))[:, None]
-        self.runs_user_code, self.is_sparse = A.runs_user_code, A.is_sparse
+        self.storage = "sparse" if A.storage == "sparse" else "implicit"
 
     def _weighted(self, X: Array) -> Array:
         return X if self.weights is None else self.weights * X
@@ -102,7 +100,7 @@ class Centred(Operator):
 
     def gram(self, X: Array) -> Array:
         """Beside sparse products, correcting the long side would be a good part of the cost."""
-        if not self.is_sparse:
+        if self.storage != "sparse":
             return super().gram(X)
         self.passes.count += 2
         X, sums = self._weighted(cast(X, self.dtype)), self._column_sums
@@ -128,6 +126,6 @@ def centred(A: Operator, mean: Array, weights: Array, spread: float) -> Operator
         shifted, owed = _shifted(block, rounded)
         return Centred(shifted, owed + (mean - rounded), weights)
 
-    if harmful or (A.is_dense and A.shape[1] <= _NARROW):
+    if harmful or (A.storage == "dense" and A.shape[1] <= _NARROW):
         A = in_tiles(A)
     return A.mapped(centre) if isinstance(A, Blocked) else centre(A)

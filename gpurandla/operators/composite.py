@@ -9,8 +9,6 @@ from gpurandla.operators.stored import Sparse
 
 
 class Product(Operator):
-    has_entries = False
-
     def __init__(self, left: Operator, right: Operator) -> None:
         shape, dtype = (left.shape[0], right.shape[1]), np.promote_types(left.dtype, right.dtype)
         super().__init__(shape, dtype, left.backend, left.name)
@@ -24,8 +22,6 @@ class Product(Operator):
 
 
 class Difference(Operator):
-    has_entries = False
-
     def __init__(self, A: Operator, B: Operator) -> None:
         dtype = np.promote_types(A.dtype, B.dtype)
         super().__init__(A.shape, dtype, A.backend, f"{A.name} - {B.name}")
@@ -40,9 +36,6 @@ class Difference(Operator):
 
 class Conjugated(Operator):
     """A Hermitian operator, whose transpose is its conjugate."""
-
-    has_entries = False
-    runs_user_code = True
 
     def __init__(self, A: Operator) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)

@@ -11,7 +11,8 @@ import numpy as np
 
 from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import cast, double, spans
-from gpurandla.operators.blocked import Blocked, Work
+from gpurandla.operators.blocked import Blocked
+from gpurandla.operators.capabilities import Work
 from gpurandla.operators.stored import stored
 
 _FAN_IN = 8
@@ -66,7 +67,7 @@ class Distributed(Blocked):
             array.shape[:: -1 if transposed else 1], dtype, backend_of(array._meta), name
         )
         self.array, self._transposed = array, transposed
-        self.is_dense = not hasattr(array._meta, "tocsr")
+        self.storage = "sparse" if hasattr(array._meta, "tocsr") else "dense"
 
     @functools.cached_property
     def _blocks(self) -> list[tuple[slice, Any]]:
@@ -78,7 +79,9 @@ class Distributed(Blocked):
         tallest = max(1, _BLOCK_BYTES // (self.shape[1] * self.dtype.itemsize))
         blocks, top = [], 0
         for chunks, height in zip(grid.T if self._transposed else grid, heights, strict=True):
-            cuts = list(spans(height, tallest if len(chunks) > 1 and self.is_dense else height))
+            cuts = list(
+                spans(height, tallest if len(chunks) > 1 and self.storage == "dense" else height)
+            )
             for rows in cuts:
                 options = rows if len(cuts) > 1 else None, self._transposed, self.dtype
                 parts = [_task(_cut, chunk, *options) for chunk in chunks]
@@ -146,7 +149,7 @@ class Distributed(Blocked):
     @property
     def T(self) -> "Distributed":
         twin = Distributed(self.array, self.dtype, self.name, not self._transposed)
-        twin.passes, twin.known_norm = self.passes, self.known_norm
+        twin.passes = self.passes
         return twin
 
     @property

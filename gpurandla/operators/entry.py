@@ -10,8 +10,9 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from gpurandla.backends import Backend
+from gpurandla.operators.base import Operator
 from gpurandla.operators.foreign import adopt, is_tensor, map_arrays, to_tensor
-from gpurandla.operators.wrap import backend_of_input
+from gpurandla.operators.wrap import backend_of_input, is_matrix_free
 from gpurandla.results import Result
 from gpurandla.tracing import phase
 
@@ -55,5 +56,22 @@ def public(function: Callable[_P, _R]) -> Callable[_P, _R]:
                     options = _scalar_options(signature, args, kwargs)
                     outcome = dataclasses.replace(outcome, options=options)
                 return map_arrays(to_tensor, outcome) if any(tensors) else outcome
+
+    return call
+
+
+def scheduled(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Marks a call whose heavy work all goes through its back end, which then shares out the cores.
+
+    The products of a matrix-free operator are the user's own code, and keep their own threads.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        operands = [x for x in (*args, *kwargs.values()) if not isinstance(x, Result)]
+        if not operands or any(is_matrix_free(x) and not isinstance(x, Operator) for x in operands):
+            return function(*args, **kwargs)
+        with backend_of_input(operands[0]).device.schedule():
+            return function(*args, **kwargs)
 
     return call

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends.arrays import cast, finite_scale
-from gpurandla.operators.base import Operator
+from gpurandla.operators.base import Operator, entries_of
 from gpurandla.operators.stored import Sparse
 
 
@@ -18,9 +18,8 @@ def sparse_form(block: Any) -> Sparse:
 def as_sparse(A: Operator) -> Sparse:
     """The stored entries of a square matrix, which are checked to be finite."""
     checks.square(A.name, A.shape)
-    if not A.has_entries:
-        raise TypeError(f"this method reads the entries of {A.name}, which offers only products")
-    sparse = Sparse(A.stack_blocks(lambda block, _: sparse_form(block).matrix), A.name)
+    entries_of(A)
+    sparse = Sparse(A.blocks.stack(lambda block, _: sparse_form(block).matrix), A.name)
     finite_scale(sparse.matrix.data, A.name)
     return sparse
 

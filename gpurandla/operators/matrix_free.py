@@ -10,9 +10,6 @@ from gpurandla.operators.base import Operator
 class MatrixFree(Operator):
     """Anything with `shape` and `matmat` or `matvec`; `rmatmat` or `rmatvec` is its adjoint."""
 
-    has_entries = False
-    runs_user_code = True
-
     def __init__(self, source: Any, dtype: Any, backend: Backend, name: str) -> None:
         super().__init__(source.shape, dtype, backend, name)
         self.source = source

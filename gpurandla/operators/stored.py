@@ -8,6 +8,7 @@ import numpy as np
 from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import contiguous, transpose
 from gpurandla.operators.base import Operator
+from gpurandla.operators.capabilities import Entries
 
 
 class Stored(Operator):
@@ -19,6 +20,10 @@ class Stored(Operator):
     @abstractmethod
     def _part(self) -> Any:
         """The part of the back end that serves this kind of matrix."""
+
+    @property
+    def entries(self) -> Entries:
+        return Entries(self.squared_norms, self.dtype, self.name)
 
     def read(self) -> Any:
         """The matrix itself, for a kernel that makes one pass over it."""
@@ -33,7 +38,7 @@ class Stored(Operator):
 
     @property
     def T(self) -> Self:
-        matrix = transpose(self.matrix) if self.is_dense else self.matrix.T
+        matrix = transpose(self.matrix) if self.storage == "dense" else self.matrix.T
         twin = type(self)(matrix, self.name)
         twin.passes = self.passes
         return twin
@@ -52,7 +57,7 @@ class Stored(Operator):
 class Dense(Stored):
     """A contiguous matrix, or a stack of them along the first axis."""
 
-    is_dense = True
+    storage = "dense"
 
     def __init__(self, matrix: Array, name: str = "A") -> None:
         super().__init__(contiguous(matrix) if matrix.ndim == 2 else matrix, name)
@@ -75,8 +80,6 @@ class Dense(Stored):
 class _Rounded(Operator):
     """A float64 matrix whose entries are rounded to float32 as they are read."""
 
-    has_entries = False
-
     def __init__(self, A: Dense) -> None:
         super().__init__(A.shape, np.float32, A.backend, A.name)
         self.matrix, self.passes = A.matrix, A.passes
@@ -91,7 +94,7 @@ class _Rounded(Operator):
 class Sparse(Stored):
     """A CSR or CSC matrix with sorted indices and no duplicates."""
 
-    is_sparse = True
+    storage = "sparse"
 
     @property
     def _part(self) -> Any:

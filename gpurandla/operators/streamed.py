@@ -10,7 +10,8 @@ from gpurandla.backends import Array, Backend, get_backend, to_host
 from gpurandla.backends.arrays import spans
 from gpurandla.io.limits import format_size
 from gpurandla.io.sources import Source
-from gpurandla.operators.blocked import Sequential, Work
+from gpurandla.operators.blocked import Sequential
+from gpurandla.operators.capabilities import Work
 from gpurandla.operators.read_ahead import read_ahead
 from gpurandla.operators.stored import Dense, Sparse, Stored
 
@@ -29,12 +30,8 @@ class Streamed(Sequential):
         progress: bool,
     ) -> None:
         super().__init__(source.shape, dtype, backend)
-        self.source, self.memory, self.progress, self.is_dense = (
-            source,
-            memory,
-            progress,
-            source.nnz is None,
-        )
+        self.source, self.memory, self.progress = source, memory, progress
+        self.storage = "dense" if source.nnz is None else "sparse"
         m, n = self.shape
         entries = n if source.nnz is None else 1 + 2 * source.nnz // m  # an entry and its index
         self._row_bytes = entries * self.dtype.itemsize
@@ -53,7 +50,7 @@ class Streamed(Sequential):
         self.block_rows = min(self.block_rows, (self.memory - size) // (_COPIES * self._row_bytes))
 
     def _on_device(self, matrix: Any) -> Stored:
-        if self.is_dense:
+        if self.storage == "dense":
             return Dense(self.backend.device.to_device(np.asarray(matrix, self.dtype)), self.name)
         moved = self.backend.device.to_device(
             get_backend("cpu").sparse.canonical(matrix, self.dtype)
@@ -66,7 +63,7 @@ class Streamed(Sequential):
         parts = [slice(first + s.start, first + s.stop) for s in spans(m - first, step)]
         with ExitStack() as stack:
             handle = stack.enter_context(self.source.open())
-            if self.is_dense:
+            if self.storage == "dense":
                 staging = stack.enter_context(
                     closing(self.backend.device.double_buffer((step, n), self.dtype))
                 )
@@ -74,7 +71,7 @@ class Streamed(Sequential):
             def read(i: int) -> Any:
                 rows = parts[i]
                 try:
-                    if not self.is_dense:
+                    if self.storage != "dense":
                         return handle[rows]
                     buffer = staging.buffer(i % 2)[: rows.stop - rows.start]
                     return self.source.read_into(handle, rows.start, buffer)
@@ -86,7 +83,7 @@ class Streamed(Sequential):
 
             for i, arrived in enumerate(stack.enter_context(closing(read_ahead(read, len(parts))))):
                 rows = parts[i]
-                if self.is_dense:
+                if self.storage == "dense":
                     yield Dense(staging.send(i % 2, rows.stop - rows.start), self.name)
                 else:
                     yield self._on_device(arrived)

@@ -23,7 +23,7 @@ def rescaled(Y: Any, factors: Array) -> Any:
     """Y with its columns multiplied by real factors; in place unless it is distributed."""
     factors = cast(factors, real_dtype(Y.dtype))
     if is_distributed(Y):
-        return _blocks(Y).map_blocks(lambda block, _: block.toarray() * factors)
+        return _blocks(Y).blocks.map(lambda block, _: block.toarray() * factors)
     Y *= factors
     return Y
 
@@ -33,14 +33,14 @@ def inner(X: Any, Y: Any) -> Array:
     if not is_distributed(X):
         return backend_of(X).dense.inner(X, Y)
     if X is Y:
-        return _blocks(X).sum_blocks(lambda block, _: inner(*[block.toarray()] * 2))
+        return _blocks(X).blocks.sum(lambda block, _: inner(*[block.toarray()] * 2))
     return _blocks(X).sum_with(lambda block, y: inner(block.toarray(), y), Y)
 
 
 def with_noise(Y: Any, key: Key, sizes: Array, start: int = 0) -> Any:
     """Y plus Gaussian noise whose standard deviation in column j is sizes[j]."""
     if is_distributed(Y):
-        return _blocks(Y).map_blocks(
+        return _blocks(Y).blocks.map(
             lambda block, first: with_noise(block.toarray(), key, sizes, first)
         )
     real = real_dtype(Y.dtype)
@@ -55,4 +55,4 @@ def peak_rows(Y: Any) -> Array:
         matrix = block.toarray()
         return matrix[block.backend.xp.sort(abs(matrix).argmax(axis=0))]
 
-    return _blocks(Y).stack_blocks(peaks)
+    return _blocks(Y).blocks.stack(peaks)

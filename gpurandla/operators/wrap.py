@@ -130,13 +130,13 @@ def backend_of_input(A: Any) -> Backend:
         return A.backend
     if is_distributed(A):
         return backend_of(A._meta)
-    device = getattr(A, "device", None) if _is_matrix_free(A) else None
+    device = getattr(A, "device", None) if is_matrix_free(A) else None
     if device is None:
         return backend_of(A)
     return get_backend(f"cuda:{device.id}" if hasattr(device, "id") else str(device))
 
 
-def _is_matrix_free(A: Any) -> bool:
+def is_matrix_free(A: Any) -> bool:
     return hasattr(A, "shape") and (hasattr(A, "matmat") or hasattr(A, "matvec"))
 
 
@@ -165,7 +165,7 @@ def as_operator(
     if backend.sparse.is_sparse(A):
         check_shape(A.shape, name)
         return Sparse(backend.sparse.canonical(A, working_dtype(A.dtype, name)), name)
-    if _is_matrix_free(A):
+    if is_matrix_free(A):
         check_shape(A.shape, name)
         return MatrixFree(A, working_dtype(getattr(A, "dtype", None), name), backend, name)
     if isinstance(A, str | os.PathLike):

@@ -6,12 +6,13 @@ from gpurandla.linalg.hermitian import by_magnitude, require_hermitian
 from gpurandla.linalg.probes import Probes
 from gpurandla.operators import Operator
 from gpurandla.operators.composite import Conjugated
+from gpurandla.operators.matrix_free import MatrixFree
 from gpurandla.search.subspace import PROBE_SAFETY, Subspace
 
 
 def as_self_adjoint(A: Operator) -> Operator:
     """A, with its own product standing in for an adjoint that it may not offer."""
-    return Conjugated(A) if A.runs_user_code else A
+    return Conjugated(A) if isinstance(A, MatrixFree) else A
 
 
 class HermitianSubspace(Subspace):

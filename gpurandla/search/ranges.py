@@ -14,7 +14,7 @@ from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.orthonormalize import orthonormalize, orthonormalize_roughly
 from gpurandla.linalg.probes import Probes, sketch_with_probes, upper_bound
 from gpurandla.linalg.spectral import smallest_rank
-from gpurandla.operators import Operator
+from gpurandla.operators import Operator, entries_of
 from gpurandla.search.krylov import METHODS, iterate
 from gpurandla.search.subspace import Subspace
 from gpurandla.sketches import SKETCHES, Sketch, apply_sketch
@@ -36,6 +36,7 @@ class Goal:
     oversample: int = 10
     method: str | None = None
     sketch: str | None = None
+    known_norm: float | None = None  # the Frobenius norm of A, if the caller has it
 
     def checked(self, shape: tuple[int, ...]) -> "Goal":
         checks.rank_or_tol(self.rank, self.tol, shape)
@@ -132,12 +133,14 @@ def _refine(space: Subspace, rank: int, goal: Goal) -> Any:
 class Tolerance:
     """Compares what an orthogonal projection of scale * A leaves out with what `tol` allows."""
 
-    def __init__(self, A: Operator, tol: float, scale: float) -> None:
+    def __init__(self, A: Operator, goal: Goal, scale: float) -> None:
+        tol, total = goal.tol or 0.0, goal.known_norm
         self.eps = epsilon(A.dtype)
         self.tol = max(tol, _ROUNDING_FLOOR * self.eps)
         # With the norm of A the remainder is known exactly, unless it drowns in cancellation.
-        exact = (A.has_entries or A.known_norm is not None) and tol**2 > 1e3 * self.eps
-        self.total = scale * A.frobenius_norm() if exact else None
+        self.total = None
+        if tol**2 > 1e3 * self.eps and (A.entries or total is not None):
+            self.total = scale * (entries_of(A).frobenius_norm() if total is None else total)
 
     def budget(self, kept: Array, outside: Array, complete: bool) -> tuple[float, float]:
         """The remainder and its allowance, from the sizes kept and the probes of the rest."""
@@ -155,7 +158,7 @@ def _find_by_tolerance(A: Operator, goal: Goal, key: Key, kind: type[Subspace]) 
     m, limit = A.shape[0], min(A.shape)
     S = goal.draw_sketch(min(_FIRST_BLOCK, limit), m, key)
     SA, probes = sketch_with_probes(A, S, key, count=32)
-    space, tolerance = kind(A, probes), Tolerance(A, goal.tol or 0.0, probes.scale)
+    space, tolerance = kind(A, probes), Tolerance(A, goal, probes.scale)
 
     def budget() -> tuple[float, float]:
         return tolerance.budget(space.s, space.outside(), space.dimension == limit)

@@ -56,7 +56,7 @@ class Subspace:
         self.A, self.probes, self.scale, self.rank = A, probes, probes.scale, rank
         self.xp, self.dense = A.backend.xp, A.backend.dense
         # Keeping B V saves two products. Where they are cheap or come in one pass, keep B^H B V.
-        self._keeps_images = A.in_memory and not A.is_sparse
+        self._keeps_images = A.blocks.in_memory and A.storage != "sparse"
         self.T: Array = None
         self._reset(None, None)
 

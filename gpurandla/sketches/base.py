@@ -110,7 +110,7 @@ def _checked_product(S: Sketch, operand: Any, transposed: bool, from_right: bool
         finite_scale(out, "A")
         return out
 
-    return A.map_blocks(lambda block, _: product(block.T).T) if from_right else product(A)
+    return A.blocks.map(lambda block, _: product(block.T).T) if from_right else product(A)
 
 
 def _tile_rows(backend: Backend, d: int) -> int:
@@ -154,7 +154,7 @@ def apply_together(A: Operator, sketches: Sequence[Sketch], start: int = 0) -> A
         ]
         return parts[0] if len(parts) == 1 else block.backend.xp.concatenate(parts)
 
-    return A.sum_blocks(apply)
+    return A.blocks.sum(apply)
 
 
 def apply_sketch(S: Sketch, A: Operator) -> Array:

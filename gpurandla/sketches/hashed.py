@@ -43,7 +43,7 @@ class SparseSign(Sketch):
 
     def _kernel(self, block: Stored, start: int) -> Array:
         part = block.backend.sketch
-        product = part.hash_dense if block.is_dense else part.hash_sparse
+        product = part.hash_dense if block.storage == "dense" else part.hash_sparse
         return product(Hashing(self._key, self.shape[0], self.nnz), block.read(), start)
 
     def _apply_transposed(self, Y: Operator) -> Array:

@@ -11,7 +11,7 @@ from gpurandla.backends.arrays import conj, double, finite_scale, nonzero_or_one
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.errors import warn_unconverged
-from gpurandla.operators import Operator, as_operator, public
+from gpurandla.operators import Operator, as_operator, entries_of, public
 from gpurandla.results.solutions import Solution
 from gpurandla.sketches import SKETCHES
 from gpurandla.solve.projections import RowProjector, SketchProjector
@@ -146,7 +146,7 @@ class _Iteration:
 
 def _projector(A: Operator, size: int, sketch: str | None, key: Key) -> Any:
     if sketch is None:
-        return RowProjector(A, A.norms(axis=1), size, key)
+        return RowProjector(A, entries_of(A).norms(axis=1), size, key)
     return SketchProjector(A, sketch, size, key)
 
 

@@ -12,7 +12,7 @@ from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import permutation
 from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.cg import cg
-from gpurandla.operators import Operator, as_operator, public
+from gpurandla.operators import Operator, as_operator, entries_of, public, scheduled
 from gpurandla.operators.stored import stored
 from gpurandla.operators.wrap import require_device
 from gpurandla.results import Result, result
@@ -51,6 +51,7 @@ class KernelModel(Result):
     n_iter: int
 
     @public
+    @scheduled
     def predict(self, X: Any) -> Array:
         """One row of targets for each row of X, in its precision."""
         X, centers = _as_points(X), stored(self.centers)
@@ -58,19 +59,19 @@ class KernelModel(Result):
         if X.shape[1] != centers.shape[1]:
             raise ValueError(f"X must have {centers.shape[1]} columns, got shape {X.shape}")
         kernel = Kernel(self.kernel, self.gamma, self.degree, self.coef0, self.nu)
-        with X.own_threads():
-            return cast(kernel.times(X, centers, self.coefficients), X.dtype)
+        return cast(kernel.times(X, centers, self.coefficients), X.dtype)
 
 
 def _as_points(X: Any) -> Operator:
     points = as_operator(X, "X")
     if points.dtype.kind == "c":
         raise TypeError(f"X must be real, got dtype {points.dtype}")
-    points.norms(axis=0)  # refuses NaN, inf and matrix-free input
+    entries_of(points).norms(axis=0)  # refuses NaN, inf and matrix-free input
     return points
 
 
 @public
+@scheduled
 def kernel_ridge(
     X: Any,
     y: Any,
@@ -130,13 +131,12 @@ def kernel_ridge(
     system = as_system(X, y, "y", dtype=np.float64)
     if system.b.dtype.kind == "c":
         raise TypeError("y must be real")
-    with X.own_threads():
-        if method == "exact" or (method is None and count == n):
-            centers = X.rows(X.backend.xp.arange(n))
-            W, error, n_iter = _exact(K, X, system.b, alpha, count, (rtol, max_iter), key)
-        else:
-            centers, n_iter = X.rows(_choose_centers(K, X, count, method, key)), 0
-            W, error = _nystrom(K, X, system.b, alpha, stored(centers), key)
+    if method == "exact" or (method is None and count == n):
+        centers = X.rows(X.backend.xp.arange(n))
+        W, error, n_iter = _exact(K, X, system.b, alpha, count, (rtol, max_iter), key)
+    else:
+        centers, n_iter = X.rows(_choose_centers(K, X, count, method, key)), 0
+        W, error = _nystrom(K, X, system.b, alpha, stored(centers), key)
     converged = n_iter == 0 or error <= rtol
     if not converged:
         warn_unconverged(

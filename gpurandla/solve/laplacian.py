@@ -11,7 +11,7 @@ from gpurandla.backends.keys import Rng, as_key
 from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.cg import cg
 from gpurandla.linalg.laplacian import ApproxCholesky, LaplacianPreconditioner, factor_laplacian
-from gpurandla.operators import as_operator, public
+from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.operators.graphs import as_sparse
 from gpurandla.results.solutions import Solution
 from gpurandla.solve.system import as_system, checked_rtol
@@ -39,6 +39,7 @@ def approx_cholesky(L: Any, *, rng: Rng = None) -> ApproxCholesky:
 
 
 @public
+@scheduled
 def solve_laplacian(
     L: Any, b: Any, *, rtol: float | None = None, max_iter: int = 1000, rng: Rng = None
 ) -> Solution:
@@ -73,8 +74,7 @@ def solve_laplacian(
     _require_balance(
         M, means / sizes, max(rtol / 2, 8 * epsilon(given.dtype)), sizes / system.scale
     )
-    with L.own_threads():
-        x, _, n_iter, history = cg(L.matmat, M.solve, b - means, 0.8 * rtol, max_iter)
+    x, _, n_iter, history = cg(L.matmat, M.solve, b - means, 0.8 * rtol, max_iter)
     x = cast(x - M.means(x), given.dtype)
     residuals = norm(b - L.matmat(x), 0)
     reached = float((residuals / sizes).max())

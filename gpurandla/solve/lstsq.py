@@ -8,7 +8,7 @@ from gpurandla.backends import Array, to_host
 from gpurandla.backends.arrays import cast, double, epsilon, norm
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.errors import warn_unconverged
-from gpurandla.operators import Operator, Sparse, as_operator, public
+from gpurandla.operators import Operator, Sparse, as_operator, entries_of, public, scheduled
 from gpurandla.results.solutions import Solution
 from gpurandla.sketches import SKETCHES, Sketch
 from gpurandla.solve.lsqr import Sweep, lsqr
@@ -19,6 +19,7 @@ _MAX_ROUNDS = 8
 
 
 @public
+@scheduled
 def lstsq(
     A: Any,
     b: Any,
@@ -75,18 +76,20 @@ def lstsq(
         raise ValueError(f"method='sketch_and_solve' needs m >= n, but A has shape {A.shape}")
     system = as_system(A, b, split_complex=True)
     S = _draw_sketch(A, method, sketch, eps, key)
-    with A.own_threads():
-        problem = (Tall if A.shape[0] >= A.shape[1] else Wide)(A, system.b, damp, S, key)
-        history: list[float] = []
-        if problem.rank == 0:
-            x, residual_norm = problem.start[: A.shape[1]], as_operator(system.b).frobenius_norm()
-            n_iter, converged = 0, True
-        else:
-            slack = math.sqrt(eps * (2 + eps)) / (1 + eps) if quick else 0.0
-            x, residual, n_iter, converged = _refine(
-                problem, rtol, slack, max_iter * (not quick), history
-            )
-            x, residual_norm = problem.solution(x, residual)
+    problem = (Tall if A.shape[0] >= A.shape[1] else Wide)(A, system.b, damp, S, key)
+    history: list[float] = []
+    if problem.rank == 0:
+        x, residual_norm = (
+            problem.start[: A.shape[1]],
+            entries_of(as_operator(system.b)).frobenius_norm(),
+        )
+        n_iter, converged = 0, True
+    else:
+        slack = math.sqrt(eps * (2 + eps)) / (1 + eps) if quick else 0.0
+        x, residual, n_iter, converged = _refine(
+            problem, rtol, slack, max_iter * (not quick), history
+        )
+        x, residual_norm = problem.solution(x, residual)
     if not converged:
         advice = (
             "use method='precondition'" if quick else "raise `max_iter`, or use another `sketch`"
@@ -107,7 +110,7 @@ def _draw_sketch(
     d = math.ceil(ratio * n) + 64
     if method == "sketch_and_solve":
         d = math.ceil(n + (n + 20) / eps)
-    elif method is None and name is None and A.in_memory and m <= max(d, 1000):
+    elif method is None and name is None and A.blocks.in_memory and m <= max(d, 1000):
         return None
     return SKETCHES[name or "sparse_sign"](max(min(d, m), 2 * n + 16), m, rng=key)
 

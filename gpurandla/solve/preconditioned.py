@@ -16,7 +16,7 @@ from gpurandla.backends.arrays import (
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.precondition import Preconditioner, preconditioner
-from gpurandla.operators import Operator, as_operator
+from gpurandla.operators import Operator, as_operator, entries_of
 from gpurandla.sketches import Sketch, SparseSign, apply_sketch, apply_together
 from gpurandla.solve.lsqr import Sweep
 from gpurandla.tracing import phase
@@ -33,7 +33,7 @@ def _embed(
         with phase("precondition"):
             return preconditioner(stacked, A.name, terms=m / len(SA))
 
-    A.reserve((S.shape[0] if S else m) * n * A.dtype.itemsize)
+    A.blocks.reserve((S.shape[0] if S else m) * n * A.dtype.itemsize)
     with phase("sketch"):
         SA = A.toarray() if S is None else apply_sketch(S, A)
     found, sketches = factor(SA), [S] if S else []
@@ -42,7 +42,7 @@ def _embed(
         trial = found.null @ gaussian(
             A.backend, key.child("null"), (found.null.shape[1], 4), A.dtype
         )
-        leak = as_operator(A.image(trial)).frobenius_norm()
+        leak = entries_of(as_operator(A.image(trial))).frobenius_norm()
         if leak > 1e4 * epsilon(A.dtype) * math.sqrt(n):
             sketches.append(SparseSign(2 * n + 16, m, rng=key.child("repair")))
             SA = xp.concatenate([SA, apply_sketch(sketches[1], A)])
@@ -66,7 +66,7 @@ class Tall:
         SA, sketches, (self.N, self.null, self.lengths) = _embed(A, S, damp, key)
         self.rank, self.condition = self.N.shape[1], _condition(self.N, self.lengths)
         B = as_operator(b)
-        self.size = B.norms(axis=0)
+        self.size = entries_of(B).norms(axis=0)
         Sb, SA = double(apply_together(B, sketches) if sketches else b), double(SA)
         # The sketched solution, by the seminormal equations and two corrections.
         self.start = A.backend.xp.zeros((A.shape[1], b.shape[1]), dtype=SA.dtype)
@@ -95,7 +95,7 @@ class Tall:
         return stable, stable + self.condition * residual.norms
 
     def solution(self, x: Array, residual: Sweep) -> tuple[Array, float]:
-        return x, as_operator(residual.u[0]).frobenius_norm() if self.damp else float(
+        return x, entries_of(as_operator(residual.u[0])).frobenius_norm() if self.damp else float(
             norm(residual.norms)
         )
 

@@ -25,7 +25,7 @@ def project(rows: Stored, targets: Array, x: Array, in_turn: bool = False) -> tu
     """
     backend, M = rows.backend, rows.matrix
     residual = targets - rows.matmat(x)
-    G = M @ adjoint(M) if rows.is_dense else densified(M @ M.T.conj())
+    G = M @ adjoint(M) if rows.storage == "dense" else densified(M @ M.T.conj())
     G = cast(G, residual.dtype) + _DAMPING * backend.xp.eye(len(G))
     if in_turn:
         y = backend.dense.solve_triangular(G, residual, lower=True)

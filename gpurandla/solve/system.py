@@ -9,7 +9,7 @@ from gpurandla import checks
 from gpurandla.backends import Array, get_backend
 from gpurandla.backends.arrays import cast, epsilon, finite_scale
 from gpurandla.backends.keys import Key
-from gpurandla.operators import Operator, as_array, as_operator
+from gpurandla.operators import Operator, as_array, as_operator, entries_of
 from gpurandla.operators.distributed import Distributed, is_distributed
 from gpurandla.operators.wrap import backend_of_input
 from gpurandla.results.solutions import Solution
@@ -69,7 +69,7 @@ class System:
 
 def _beside(A: Operator, value: Any, name: str) -> Array:
     """An operand where A works. One on the host follows a matrix that is streamed from there."""
-    follows = not A.in_memory and backend_of_input(value).name == "cpu"
+    follows = not A.blocks.in_memory and backend_of_input(value).name == "cpu"
     array = as_array(value, name, get_backend("cpu") if follows else A.backend, finite=False)
     return A.backend.device.to_device(array) if follows else array
 
@@ -89,7 +89,9 @@ def as_system(
     if b.ndim not in (1, 2) or len(b) != m or b.size == 0:
         raise ValueError(f"{name} must have shape ({m},) or ({m}, k), got {b.shape}")
     columns = b[:, None] if b.ndim == 1 else b
-    scale = finite_scale(as_operator(columns, name).norms(axis=0) if spread else b, name)
+    scale = finite_scale(
+        entries_of(as_operator(columns, name)).norms(axis=0) if spread else b, name
+    )
     columns, mixed = scale * columns, b.dtype.kind == "c" and A.dtype.kind != "c"
     if mixed and split_complex:
         columns = (np if spread else A.backend.xp).concatenate([columns.real, columns.imag], axis=1)

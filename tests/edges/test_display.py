@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import gpurandla as gr
+from gpurandla.results import fields_of
 from tests.support.catalogue import CATALOGUE
 from tests.support.matrices import planted
 

@@ -42,6 +42,7 @@ class _Limit:
 
     def __init__(self) -> None:
         self.counts: list[int] = []
+        self.owner = threading.get_ident()
 
     def begin(self) -> None:
         with _lock:
@@ -85,6 +86,20 @@ def serial_blas() -> Iterator[None]:
         except BaseException:  # Ctrl-C came just now; the setting must be restored all the same
             limit.end()
             raise
+
+
+@contextmanager
+def threaded_blas() -> Iterator[None]:
+    """Lift this thread's own limit for one long LAPACK call, which the pool cannot share out."""
+    limit = _Limit.current
+    if limit is None or limit.owner != threading.get_ident():
+        yield
+        return
+    try:
+        limit.end()
+        yield
+    finally:
+        limit.begin()
 
 
 def blas_is_serial() -> bool:

@@ -8,18 +8,19 @@ import contextlib
 import numpy as np
 import scipy.linalg
 
-from gpurandla.backends.arrays import adjoint, as_real, cast, conj, double, norm_by_scaling
+from gpurandla.backends.arrays import adjoint, as_real, cast, conj, double, norm_by_scaling, spans
 from gpurandla.backends.cpu import narrow
 from gpurandla.backends.cpu.blas import subtract_product as subtract_product
 from gpurandla.backends.cpu.blas_threads import blas_is_serial
 from gpurandla.backends.cpu.jit import kernel, scaled_square
-from gpurandla.backends.cpu.threads import split
+from gpurandla.backends.cpu.threads import lapack_threads, split
 from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
 
 _SINGLE_PRECISION_RUN = 1 << 15  # rows that one float32 product may sum over
 _COMPUTE_BOUND_WIDTH = 32  # a narrower product waits for memory in either precision
 _SUBSTITUTION_BLOCK = 64
 _SWEEP_RUN = 256
+_TRANSPOSED_BAND = 256  # rows; a copy between orders is several times faster in such bands
 
 norm = norm_by_scaling
 
@@ -156,12 +157,13 @@ def inverse_cholesky(G: Array) -> Array:
 
 
 def eigh(G: Array) -> tuple[Array, Array]:
-    return np.linalg.eigh(G)
+    with lapack_threads(G.size * G.shape[-1]):
+        return np.linalg.eigh(G)
 
 
 def top_eigh(G: Array, count: int) -> tuple[Array, Array]:
     if 4 * count <= len(G):
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(np.linalg.LinAlgError), lapack_threads(len(G) ** 3):
             wanted = len(G) - count, len(G) - 1
             values, vectors = scipy.linalg.eigh(G, subset_by_index=wanted, check_finite=False)
             if len(values) == count:  # bisection can lose count in a tight cluster
@@ -176,7 +178,8 @@ def eigvalsh(G: Array) -> Array:
 
 def svd(A: Array) -> tuple[Array, Array, Array]:
     try:
-        return np.linalg.svd(A, full_matrices=False)
+        with lapack_threads(A.size * min(A.shape[-2:])):
+            return np.linalg.svd(A, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices that QR steps solve
         return scipy.linalg.svd(A, full_matrices=False, lapack_driver="gesvd")
 
@@ -263,3 +266,8 @@ def gather(A: Array, rows: Array, weights: Array) -> Array:
     out = np.empty((A.shape[1], len(rows)), A.dtype)
     split(lambda i, j: _gather_columns(A.T[i:j], rows, weights, out[i:j]), len(out), 8 * out.size)
     return out.T
+
+
+def copy_scaled(A: Array, scale: float, out: Array) -> None:
+    for rows in spans(len(A), _TRANSPOSED_BAND):
+        out[rows] = scale * A[rows]

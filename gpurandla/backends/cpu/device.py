@@ -18,7 +18,7 @@ def activate(index: int) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def own_threads() -> AbstractContextManager[Any]:
+def schedule() -> AbstractContextManager[Any]:
     return blas_threads.serial_blas()
 
 

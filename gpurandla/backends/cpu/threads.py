@@ -9,13 +9,15 @@ import os
 import queue
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from gpurandla.backends.cpu.blas_threads import allowed_blas_threads
+from gpurandla.backends.cpu.blas_threads import allowed_blas_threads, threaded_blas
 
 # Waking a thread costs about as much as touching this many entries.
 _GRAIN = 200_000
 _FINE_PARTS = 8  # for each thread
+_LONG_FACTORIZATION = 5e8
 _CORES = os.cpu_count() or 1
 _state = threading.local()
 
@@ -108,3 +110,9 @@ def split(
     step = max(1, -(-count // (parts * multiple))) * multiple
     firsts = range(0, max(count, 1), step)
     return run_all(lambda first: work(first, min(first + step, count)), firsts)
+
+
+def lapack_threads(work: float) -> AbstractContextManager[Any]:
+    """For a factorization of this many multiply-adds: a long one outlasts the idle spinning."""
+    alone = not getattr(_state, "busy", False)
+    return threaded_blas() if alone and work > _LONG_FACTORIZATION else nullcontext()

@@ -169,3 +169,7 @@ def gather(A: Array, rows: Array, weights: Array) -> Array:
     arguments = source, source.shape[1], picks, weights, by_rows, out, *shape
     launch("gather_scaled", (A.dtype,), blocks_for(out.size), *arguments)
     return out if by_rows else out.T
+
+
+def copy_scaled(A: Array, scale: float, out: Array) -> None:
+    cupy.multiply(A, scale, out=out)

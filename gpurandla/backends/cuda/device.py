@@ -51,7 +51,7 @@ def activate(index: int) -> AbstractContextManager[Any]:
     return cupy.cuda.Device(index)
 
 
-def own_threads() -> AbstractContextManager[Any]:
+def schedule() -> AbstractContextManager[Any]:
     return nullcontext()
 
 
