@@ -2,7 +2,7 @@
 // NVRTC has no standard headers, so the few types that we need are defined here.
 //
 // Template parameters name their range: T is any of the four element types, R is float or double,
-// and I is int or long long.
+// D is double or its complex type, and I is int or long long.
 
 using i64 = long long;
 using u64 = unsigned long long;
@@ -20,6 +20,15 @@ template <class R> struct RealOf<Complex<R>> {
 };
 template <class T> using Real = typename RealOf<T>::type;
 
+template <class T> struct WideOf {
+  using type = double;
+};
+template <class R> struct WideOf<Complex<R>> {
+  using type = Complex<double>;
+};
+template <class T> using Wide = typename WideOf<T>::type;
+template <class T> constexpr int PARTS = sizeof(T) / sizeof(Real<T>);
+
 template <class R> __device__ Complex<R> operator+(Complex<R> a, Complex<R> b) {
   return {a.re + b.re, a.im + b.im};
 }
@@ -30,6 +39,24 @@ template <class R> __device__ Complex<R> operator*(R a, Complex<R> b) {
   return {a * b.re, a * b.im};
 }
 
+template <class R> __device__ Complex<R> operator*(Complex<R> a, Complex<R> b) {
+  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+template <class R> __device__ R conjugate(R x) { return x; }
+template <class R> __device__ Complex<R> conjugate(Complex<R> x) { return {x.re, -x.im}; }
+template <class R> __device__ R part(R x, int which) { return which ? R(0) : x; }
+template <class R> __device__ R part(Complex<R> x, int which) { return which ? x.im : x.re; }
+template <class T> __device__ Real<T> abs2(T x) { return part(conjugate(x) * x, 0); }
+
+// Changes the precision, or makes a real number complex.
+template <class T, class From> __device__ T convert(From x) {
+  if constexpr (PARTS<T> == 1)
+    return T(x);
+  else
+    return {Real<T>(part(x, 0)), Real<T>(part(x, 1))};
+}
+
 // |scale * x|^2, scaled before it is squared.
 template <class R> __device__ double scaled_square(R x, double scale) {
   const double scaled = scale * x;
@@ -37,6 +64,42 @@ template <class R> __device__ double scaled_square(R x, double scale) {
 }
 template <class R> __device__ double scaled_square(Complex<R> x, double scale) {
   return scaled_square(x.re, scale) + scaled_square(x.im, scale);
+}
+
+// A sum of products (scale a)(scale b), about as accurate as double precision.
+template <class R> struct Sum {
+  double scale = 1, total = 0;
+  __device__ void add(double a, double b) { total += (scale * a) * (scale * b); }
+  __device__ double value() const { return total; }
+};
+
+// Kept out of line, so that the usual path of a float sum holds no double instruction.
+__device__ __noinline__ double plus_product(double total, float a, float b) {
+  return total + double(a) * double(b);
+}
+
+// Most GPUs are 32 to 64 times slower in double. So floats are summed as a float and its rounding
+// error (Ogita, Rump and Oishi), and only a product outside their range goes to double.
+template <> struct Sum<float> {
+  double scale = 1, rare = 0;
+  float high = 0, low = 0;
+  __device__ void add(float a, float b) {
+    const float p = __fmul_rn(a, b), size = fabsf(p);
+    if (!(size < 0x1p90f) || (size < 0x1p-70f && a != 0 && b != 0)) {
+      rare = plus_product(rare, a, b);
+      return;
+    }
+    const float sum = __fadd_rn(high, p), taken = sum - high;
+    low += (high - (sum - taken)) + (p - taken) + fmaf(a, b, -p);
+    high = sum;
+  }
+  __device__ double value() const { return scale * scale * (double(high) + double(low) + rare); }
+};
+
+template <class T> __device__ void add_square(Sum<Real<T>> &sum, T x) {
+#pragma unroll
+  for (int which = 0; which < PARTS<T>; ++which)
+    sum.add(part(x, which), part(x, which));
 }
 
 template <class R> __device__ void atomic_add(R *target, R x) { atomicAdd(target, x); }
@@ -61,6 +124,30 @@ template <class T> __device__ T *shared(i64 byte_offset = 0) {
   return reinterpret_cast<T *>(shared_bytes + byte_offset);
 }
 
+// Combines one number from each thread of a block, in a fixed order, and gives all of them the
+// result. `room` is shared memory for one number a warp.
+template <class V, class Combine> __device__ V block_reduce(V x, V *room, Combine combine) {
+  for (int distance = 16; distance > 0; distance /= 2)
+    x = combine(x, __shfl_xor_sync(0xffffffffu, x, distance));
+  if (threadIdx.x % 32 == 0)
+    room[threadIdx.x / 32] = x;
+  __syncthreads(); // every warp has its result in place
+  x = room[0];
+  for (u32 warp = 1; warp < blockDim.x / 32; ++warp)
+    x = combine(x, room[warp]);
+  __syncthreads(); // the room is free again
+  return x;
+}
+template <class V> __device__ V block_sum(V x, V *room) {
+  return block_reduce(x, room, [](V a, V b) { return a + b; });
+}
+// NaN wins, so that it is found.
+template <class V> __device__ V larger(V a, V b) { return a > b || a != a ? a : b; }
+template <class V> __device__ V block_max(V x, V *room) {
+  return block_reduce(x, room, [](V a, V b) { return larger(a, b); });
+}
+constexpr int ROOM_BYTES = 64; // of shared memory, for the eight warps of a block
+
 __device__ inline i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
 __device__ inline i64 thread_index() { return i64(blockIdx.x) * blockDim.x + threadIdx.x; }
 __device__ inline i64 thread_count() { return i64(gridDim.x) * blockDim.x; }
@@ -76,6 +163,25 @@ template <class I> __device__ i64 owner(const I *indptr, i64 count, i64 entry) {
       high = middle;
   }
   return low;
+}
+
+// Shares out the stored entries in chunks of equal length, however uneven the rows. A chunk takes
+// each short row that starts in it, whole, and its own part of each row longer than a chunk.
+// Calls visit(row, first entry, last entry, whether that is the whole row).
+template <class I, class Visit>
+__device__ void for_rows_of_chunk(const I *indptr, i64 count, i64 entries, i64 chunk, i64 length,
+                                  Visit visit) {
+  const i64 low = chunk * length, high = smaller(low + length, entries);
+  for (i64 at = low, row = owner(indptr, count, low); at < high; ++row) {
+    if (indptr[row + 1] <= at) // empty rows can come in long runs
+      row = owner(indptr, count, at);
+    const i64 first = indptr[row], last = indptr[row + 1];
+    if (last - first > length)
+      visit(row, at, smaller(last, high), false);
+    else if (first >= low)
+      visit(row, first, last, true);
+    at = last;
+  }
 }
 
 // Philox4x32-10: words 4 * group to 4 * group + 3 of one row of the key's table.

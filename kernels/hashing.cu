@@ -14,7 +14,7 @@ __device__ inline u32 signed_bucket(u32 word, int stripe, i64 d, int nnz) {
   return 2 * (low + u32(u64(word >> 1) * (high - low) >> 31)) + (word & 1);
 }
 
-template <class T> __device__ void scatter(T *sums, i64 width, u32 code, i64 column, T value) {
+template <class T> __device__ void add_signed(T *sums, i64 width, u32 code, i64 column, T value) {
   atomic_add(sums + i64(code >> 1) * width + column, Real<T>(code & 1 ? -1 : 1) * value);
 }
 
@@ -59,7 +59,7 @@ __global__ void hash_dense(const T *A, i64 rows, i64 columns, int row_major, u64
           size * A[row_major ? (top + i) * columns + left + j : (left + j) * rows + top + i];
 #pragma unroll 1
       for (int t = 0; t < nnz; ++t)
-        scatter(sums, private_sums ? width : columns, codes[t * tile_rows + i], j, value);
+        add_signed(sums, private_sums ? width : columns, codes[t * tile_rows + i], j, value);
     }
     __syncthreads(); // the codes are read
   }
@@ -83,8 +83,8 @@ __global__ void hash_sparse(const I *indptr, const I *indices, const T *data, i6
       const Words words = philox(key, start + (is_csr ? major : minor), group);
 #pragma unroll 1
       for (int t = 4 * group; t < nnz && t < 4 * group + 4; ++t)
-        scatter(sums, columns, signed_bucket(words[t & 3], t, d, nnz), is_csr ? minor : major,
-                value);
+        add_signed(sums, columns, signed_bucket(words[t & 3], t, d, nnz), is_csr ? minor : major,
+                   value);
     }
   }
   if (private_sums)

@@ -1,76 +1,87 @@
-// Sums of squares, in double. Each reads its input once. All but the last add to a zeroed output:
-// their partial sums meet in atomics, so the last bits can differ between runs.
+// Reductions in a fixed order, which need no zeroed output. Each reads its input once, and is
+// repeatable to the bit.
 
-// A team of lanes sums one piece of a row. Narrow rows get small teams, and long ones many pieces.
+// The norms of pieces of the middle axis of an (outer, length, inner) array, a block for each.
+// Doubles are squared at three scales at once, of which one is in range.
 template <class T>
-__global__ void row_squares(const T *A, i64 rows, i64 columns, i64 piece, int team, double scale,
-                            double *out) {
-  const i64 pieces = (columns + piece - 1) / piece, jobs = rows * pieces;
-  const int lane = threadIdx.x % team;
-  // The bound is the same for a whole block, so that every lane reaches the shuffles.
-  for (i64 base = i64(blockIdx.x) * blockDim.x; base < jobs * team; base += thread_count()) {
-    const i64 job = (base + threadIdx.x) / team, row = job / pieces;
-    const i64 first = (job - row * pieces) * piece;
-    const i64 last = job < jobs ? smaller(first + piece, columns) : 0;
-    double total = 0;
-    for (i64 j = first + lane; j < last; j += team)
-      total += scaled_square(A[row * columns + j], scale);
-    total = team_sum(total, team);
-    if (lane == 0 && job < jobs)
-      atomic_add(out + row, total);
-  }
-}
-
-// `stride` is a multiple of `columns`, so a walk through the flat array stays in one column.
-template <class T>
-__global__ void column_squares(const T *A, i64 size, i64 columns, i64 stride, double scale,
-                               double *out) {
-  for (i64 first = thread_index(); first < stride; first += thread_count()) {
-    double total = 0;
-    for (i64 at = first; at < size; at += stride)
-      total += scaled_square(A[at], scale);
-    atomic_add(out + first % columns, total);
-  }
-}
-
-// A thread takes one stored entry, so uneven rows cost nothing extra.
-template <class T, class I>
-__global__ void sparse_squares(const I *indptr, const I *indices, const T *data, i64 count,
-                               i64 entries, int by_index, double scale, double *out) {
-  for (i64 p = thread_index(); p < entries; p += thread_count())
-    atomic_add(out + (by_index ? i64(indices[p]) : owner(indptr, count, p)),
-               scaled_square(data[p], scale));
-}
-
-// The norms along the middle axis of a small (outer, length, inner) array, a block for each.
-// Squares are summed at three scales at once, of which one is in range. The order of the sum is
-// fixed.
-template <class T>
-__global__ void small_norms(const T *A, i64 outer, i64 length, i64 inner, double *out) {
+__global__ void piece_norms(const T *A, i64 outer, i64 length, i64 inner, i64 piece, double *out) {
   const double up = 0x1p600, down = 0x1p-600;
-  double *partial = shared<double>();
-  for (i64 job = blockIdx.x; job < outer * inner; job += gridDim.x) {
-    const T *x = A + job / inner * length * inner + job % inner;
-    double plain = 0, raised = 0, lowered = 0;
-    for (i64 j = threadIdx.x; j < length; j += blockDim.x) {
+  constexpr bool wide = sizeof(Real<T>) == 8;
+  const i64 pieces = (length + piece - 1) / piece;
+  for (i64 job = blockIdx.x; job < outer * pieces * inner; job += gridDim.x) {
+    const i64 first = job / inner % pieces * piece, last = smaller(first + piece, length);
+    const T *x = A + job / inner / pieces * length * inner + job % inner;
+    Sum<Real<T>> plain, raised{up}, lowered{down};
+    for (i64 j = first + threadIdx.x; j < last; j += blockDim.x) {
       const T entry = x[j * inner];
-      plain += scaled_square(entry, 1.0);
-      raised += scaled_square(entry, up);
-      lowered += scaled_square(entry, down);
+      add_square(plain, entry);
+      if constexpr (wide)
+        add_square(raised, entry), add_square(lowered, entry);
     }
-    plain = team_sum(plain, 32), raised = team_sum(raised, 32), lowered = team_sum(lowered, 32);
-    if (threadIdx.x % 32 == 0) {
-      double *sums = partial + threadIdx.x / 32 * 3;
-      sums[0] = plain, sums[1] = raised, sums[2] = lowered;
+    double total = block_sum(plain.value(), shared<double>()), factor = 1;
+    if (wide && (total > 1e300 || total < 1e-280)) {
+      factor = total > 1 ? up : down;
+      total = block_sum(total > 1 ? lowered.value() : raised.value(), shared<double>());
     }
-    __syncthreads(); // every warp has its sums in place
-    if (threadIdx.x == 0) {
-      for (u32 at = 3; at < blockDim.x / 32 * 3; at += 3)
-        plain += partial[at], raised += partial[at + 1], lowered += partial[at + 2];
-      out[job] = plain > 1e300    ? sqrt(lowered) * up
-                 : plain < 1e-280 ? sqrt(raised) * down
-                                  : sqrt(plain);
-    }
-    __syncthreads(); // they are read
+    if (threadIdx.x == 0)
+      out[job] = sqrt(total) * factor;
+  }
+}
+
+// The largest magnitude in each piece of each row, which is NaN if any entry is.
+template <class R>
+__global__ void piece_peaks(const R *A, i64 rows, i64 length, i64 piece, R *out) {
+  const i64 pieces = (length + piece - 1) / piece;
+  for (i64 job = blockIdx.x; job < rows * pieces; job += gridDim.x) {
+    const i64 first = job % pieces * piece, last = smaller(first + piece, length);
+    const R *x = A + job / pieces * length;
+    R peak = 0;
+    for (i64 j = first + threadIdx.x; j < last; j += blockDim.x)
+      peak = larger(x[j] < 0 ? -x[j] : x[j], peak);
+    peak = block_max(peak, shared<R>());
+    if (threadIdx.x == 0)
+      out[job] = peak;
+  }
+}
+
+// Adds up `count` partial results of `size` entries each in double, and adds them to `out` if it
+// is `started`.
+template <class T>
+__global__ void add_partials(const T *partials, i64 count, i64 size, int started, Wide<T> *out) {
+  for (i64 at = thread_index(); at < size; at += thread_count()) {
+    Wide<T> total = started ? out[at] : Wide<T>{};
+    for (i64 which = 0; which < count; ++which)
+      total = total + convert<Wide<T>>(partials[which * size + at]);
+    out[at] = total;
+  }
+}
+
+// Turns each row of each matrix, in place, so that its largest entry is real and positive, and
+// writes the phase that it took out. Rows have about unit length, and entries that tie to rounding
+// count as equal, so that symmetric vectors get one sign too. The steps are strides.
+template <class T>
+__global__ void remove_phases(T *A, i64 member_step, i64 row_step, i64 step, i64 members, i64 rows,
+                              i64 length, Real<T> tie, T *phases) {
+  using R = Real<T>;
+  for (i64 job = blockIdx.x; job < members * rows; job += gridDim.x) {
+    T *x = A + job / rows * member_step + job % rows * row_step;
+    R top = 0;
+    for (i64 j = threadIdx.x; j < length; j += blockDim.x)
+      top = larger(abs2(x[j * step]), top);
+    top = block_max(top, shared<R>());
+    i64 first = length - 1;
+    for (i64 j = threadIdx.x; j < first; j += blockDim.x)
+      if (abs2(x[j * step]) >= tie * top)
+        first = j;
+    first = -block_max(-first, shared<i64>());
+    const R size = sqrt(abs2(x[first * step]));
+    T phase = convert<T>(R(part(x[first * step], 0) < 0 ? -1 : 1));
+    if (PARTS<T> == 2 && size > 0)
+      phase = 1 / size * x[first * step];
+    __syncthreads(); // the peak is read
+    for (i64 j = threadIdx.x; j < length; j += blockDim.x)
+      x[j * step] = PARTS<T> == 2 && j == first ? convert<T>(size) : conjugate(phase) * x[j * step];
+    if (threadIdx.x == 0)
+      phases[job] = phase;
   }
 }

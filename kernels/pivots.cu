@@ -3,8 +3,7 @@
 // index is read on the device, so that steps queue up without a wait. Reads and writes B once, and
 // finds it in cache in between. Repeatable to the bit.
 
-template <class R> __device__ Complex<double> widened(R x) { return {x, 0}; }
-template <class R> __device__ Complex<double> widened(Complex<R> x) { return {x.re, x.im}; }
+template <class T> __device__ Complex<double> widened(T x) { return convert<Complex<double>>(x); }
 
 template <class R> __device__ R times(Complex<double> c, R x) { return R(c.re * x); }
 template <class R> __device__ Complex<R> times(Complex<double> c, Complex<R> x) {

@@ -61,6 +61,20 @@ def emulated(request):
 
 
 @pytest.fixture
+def card(emulated, monkeypatch):
+    """Call it to make the emulated GPUs another model."""
+    from gpurandla.backends.cuda import cards
+    from tests.cuda.standin import state
+
+    def choose(name):
+        monkeypatch.setattr(state.Machine, "card", getattr(state, name))
+        cards.costs.cache_clear()
+
+    yield choose
+    cards.costs.cache_clear()
+
+
+@pytest.fixture
 def gpu(request):
     """The real GPU under --device cuda, and else an emulated one."""
     real = request.config.getoption("device") == "cuda"

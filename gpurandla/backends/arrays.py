@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurandla.backends import Array, backend_of
+from gpurandla.backends import Array, Backend, backend_of
 
 
 def real_dtype(dtype: Any) -> np.dtype[Any]:
@@ -17,12 +17,21 @@ def double_dtype(dtype: Any) -> np.dtype[Any]:
     return np.promote_types(dtype, np.float64)
 
 
+def single_dtype(dtype: Any) -> np.dtype[Any]:
+    return np.dtype(np.complex64 if np.dtype(dtype).kind == "c" else np.float32)
+
+
 def epsilon(dtype: Any) -> float:
     return float(np.finfo(dtype).eps)
 
 
 def cast(X: Array, dtype: Any) -> Array:
     return X.astype(dtype, copy=False)
+
+
+def moved(X: Array, backend: Backend, dtype: Any) -> Array:
+    """A small array, from the host or from that device, on the device and of this dtype."""
+    return backend.device.to_device(cast(X, dtype))
 
 
 def double(X: Array) -> Array:
@@ -95,7 +104,7 @@ def unit_scale(size: float, name: str) -> float:
 
 def finite_scale(X: Array, name: str) -> float:
     """`unit_scale` of the largest entry of X. Waits for the device."""
-    scale = unit_scale(float(largest(X)) if X.size else 0.0, name)
+    scale = unit_scale(float(backend_of(X).dense.peaks(X, 1)[0]) if X.size else 0.0, name)
     return min(scale, 2.0 ** (np.finfo(X.dtype).maxexp - 2))
 
 

@@ -5,13 +5,25 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
+from numpy.typing import NDArray
+
+from gpurandla.backends.costs import Costs, Precision
 from gpurandla.backends.keys import Key
 
 Array: TypeAlias = Any  # a NumPy or CuPy array
-SparseMatrix: TypeAlias = Any  # a SciPy or cupyx matrix; CSR or CSC without duplicates
+SparseMatrix: TypeAlias = Any  # a SciPy or cupyx matrix; CSR or CSC
+Product: TypeAlias = Callable[[Array, Array], Array]
 Distribution: TypeAlias = Literal["normal", "sign", "uniform"]
 
-WIDENED_ENTRIES = 1 << 14  # operands of `inner` this small are multiplied in double outright
+# A column whose error growth times the shift of its Cholesky round exceeds this is mostly rounding.
+DEPENDENT = 0.1
+TIE = 8  # in units of eps: entries this close to the largest count as equal to it
+
+
+class Eigenpairs(NamedTuple):
+    values: Array  # descending
+    vectors: Array
+    graded: bool  # whether small values are accurate relative to themselves
 
 
 class Hashing(NamedTuple):
@@ -54,8 +66,11 @@ class DensePart(Protocol):
     def matmul(self, A: Array, X: Array) -> Array:
         """A @ X for a large A and a narrow X of the same dtype."""
 
-    def single_precision_pays(self, A: Array, width: int) -> bool:
-        """Whether `matmul` also takes this float64 A with a float32 X, and is faster for it."""
+    def can_round(self, A: Array, precision: Precision, width: int) -> bool:
+        """Whether A can be multiplied by so many columns in this lower precision."""
+
+    def rounded(self, A: Array, precision: Precision) -> tuple[Array, Product]:
+        """A matrix that stands for A, and the `matmul` that takes it with single-precision X."""
 
     def inner(self, X: Array, Y: Array) -> Array:
         """X^H Y in double precision."""
@@ -68,6 +83,16 @@ class DensePart(Protocol):
 
     def inverse_cholesky(self, G: Array) -> Array:
         """Upper triangular X with X^H G X = I; NaN for each G that is not positive definite."""
+
+    def cholesky_round(self, G: Array, overlap: Array | None, dtype: Any) -> tuple[Array, Array]:
+        """From G = Y^H Y, an upper triangular X of `dtype` that makes Y X nearly orthonormal.
+
+        `overlap` holds what a projection has just taken from each column of Y. The second array has
+        two rows: how much each column's rounding error grows, and that times the shift.
+        """
+
+    def gram_eigh(self, T: Array, graded: bool) -> Eigenpairs:
+        """Of a semidefinite T in double precision. A back end may give `graded` ones unasked."""
 
     def eigh(self, G: Array) -> tuple[Array, Array]:
         """Ascending eigenvalues and their vectors. Failure raises LinAlgError."""
@@ -94,6 +119,24 @@ class DensePart(Protocol):
     def norm(self, X: Array, axis: int | tuple[int, int] | None) -> Array:
         """In float64 and at any scale, along one axis, two adjacent ones or all."""
 
+    def peaks(self, X: Array, count: int) -> NDArray[Any]:
+        """On the host, about the largest magnitude in each of `count` equal runs of X's first axis.
+
+        It is NaN if any entry is.
+        """
+
+    def remove_phases(self, Vh: Array) -> Array:
+        """Make the largest entry of each row real and positive, in place. Gives the old phases."""
+
+    def column_dots(self, X: Array, Y: Array) -> Array:
+        """The diagonal of X^H Y, in double precision."""
+
+    def column_moments(self, A: Array, origin: Array, scale: float) -> Array:
+        """The column sums of d = scale (A - origin) and of d^2 in float64, as (n, parts, 2).
+
+        Real and imaginary parts are summed apart.
+        """
+
     def squared_norms(self, A: Array, axis: int, scale: float) -> Array:
         """The sum of |scale * A|^2 along `axis`, in float64, with no temporary of A's size."""
 
@@ -107,8 +150,11 @@ class DensePart(Protocol):
 class SparsePart(Protocol):
     def is_sparse(self, A: Any) -> bool: ...
 
+    def compressed(self, A: Any, dtype: Any) -> SparseMatrix:
+        """A as CSR or CSC, in a new object that shares its arrays if possible."""
+
     def canonical(self, A: Any, dtype: Any) -> SparseMatrix:
-        """A as CSR or CSC without duplicates, sharing its arrays if possible; A is untouched."""
+        """The same with sorted indices and no duplicates; A is untouched."""
 
     def from_dense(self, A: Array) -> SparseMatrix: ...
 
@@ -120,7 +166,14 @@ class SparsePart(Protocol):
     def stack(self, blocks: list[SparseMatrix]) -> SparseMatrix:
         """One below another, as CSR."""
 
-    def matmul(self, A: SparseMatrix, X: Array) -> Array: ...
+    def matmul(self, A: SparseMatrix, X: Array) -> Array:
+        """This and `gram` take indices in any order, repeated or not."""
+
+    def gram(self, A: SparseMatrix, X: Array) -> Array:
+        """A^H (A X)."""
+
+    def column_moments(self, A: SparseMatrix, origin: Array, scale: float) -> Array:
+        """As for a dense matrix, but over the stored entries, with their count in a last column."""
 
     def squared_norms(self, A: SparseMatrix, axis: int, scale: float) -> Array: ...
 
@@ -182,12 +235,15 @@ class DevicePart(Protocol):
 
     def double_buffer(self, shape: tuple[int, int], dtype: Any) -> DoubleBuffer: ...
 
+    def costs(self, index: int) -> Costs: ...
+
     def free_memory(self) -> int: ...
 
     def lanes(self) -> int:
         """How many jobs `map_pieces` runs at once."""
 
-    def activate(self, index: int) -> AbstractContextManager[Any]: ...
+    def activate(self, index: int) -> AbstractContextManager[Any]:
+        """Make this device current, with all products in their full precision."""
 
     def schedule(self) -> AbstractContextManager[Any]:
         """A stretch whose heavy work all goes through this protocol, which may then schedule it."""
@@ -215,6 +271,10 @@ class Backend:
     random: RandomPart
     sketch: SketchPart
     search: SearchPart
+
+    @property
+    def costs(self) -> Costs:
+        return self.device.costs(self.index)
 
     def activate(self) -> AbstractContextManager[Any]:
         return self.device.activate(self.index)

@@ -98,7 +98,7 @@ def exact_diagonal(A: Operator, check_all: bool = False) -> tuple[Array, int]:
 
         def part(block: Operator, start: int) -> Array:
             assert isinstance(block, Stored)
-            return block.read().diagonal(start).copy()
+            return block.matrix.diagonal(start).copy()
 
         diagonal, used = A.blocks.stack(part), 0
     else:

@@ -1,7 +1,13 @@
 """Checks that a matrix is Hermitian, and orders its eigenpairs."""
 
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
 from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import adjoint, epsilon, norm
+from gpurandla.backends.small import where_cheapest
 
 
 def tolerance(dtype: object) -> float:
@@ -11,12 +17,24 @@ def tolerance(dtype: object) -> float:
 
 def require_hermitian(M: Array, name: str) -> None:
     """M is the matrix itself, or Psi A Psi^T for a random Psi."""
+    M = where_cheapest(M)
     skew, size = to_host(backend_of(M).xp.stack([norm(M - adjoint(M)), norm(M)]))
     if skew > tolerance(M.dtype) * size:
         raise ValueError(
             f"{name} must be Hermitian, but |A - A^H| is about {skew / size:.1e} of |A|; "
             "pass (A + A^H) / 2, or use `rsvd`"
         )
+
+
+def require_semidefinite(values: NDArray[Any], dtype: Any) -> NDArray[Any]:
+    """Eigenvalues or Ritz values on the host, with those that rounding made negative at zero."""
+    lowest, size = values.min(), abs(values).max()
+    if lowest < -tolerance(dtype) * size:
+        raise ValueError(
+            f"A must be positive semidefinite, but has an eigenvalue of {lowest / size:.2g} times "
+            "its norm or below; use `reigh`"
+        )
+    return np.maximum(values, 0)
 
 
 def by_magnitude(T: Array) -> tuple[Array, Array]:

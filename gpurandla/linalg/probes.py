@@ -7,9 +7,9 @@ from operator import matmul
 from typing import Any
 
 from gpurandla.backends import Array, backend_of, to_host
-from gpurandla.backends.arrays import adjoint, finite_scale, norm
+from gpurandla.backends.arrays import adjoint, cast, finite_scale, norm, real_dtype
 from gpurandla.backends.keys import Key
-from gpurandla.operators import Dense, Operator, as_operator
+from gpurandla.operators import Dense, Operator, as_operator, tall
 from gpurandla.operators.stored import stored
 from gpurandla.sketches import Gaussian, Sketch, apply_sketch, apply_together
 from gpurandla.sketches.dense import Projection, independent_of
@@ -31,9 +31,10 @@ class Probes:
     def of(self, left: Any) -> Array:
         return apply_sketch(self.Psi, as_operator(left, stacks=True))
 
-    def distance(self, left: Array, right: Array) -> Array:
-        """An estimate of |scale * A - left @ right|_F."""
-        return norm(self.sample - self.of(left) @ right, (-2, -1))
+    def distance(self, U: Any, s: Array, Vh: Array) -> Array:
+        """An estimate of |scale * A - (U * s) @ Vh|_F, for values s that may be on the host."""
+        seen = tall.rescaled(self.of(U), s)
+        return norm(self.sample - backend_of(Vh).dense.matmul(seen, Vh), (-2, -1))
 
     def relative_distance(self, left: Any, *others: Array) -> float:
         """The same for any number of factors, divided by an estimate of |scale * A|_F."""
@@ -49,14 +50,22 @@ class Probes:
 
 def outside(sample: Array, V: Array) -> Array:
     """sample @ (I - V V^H)."""
-    return sample - adjoint(backend_of(V).dense.matmul(V, adjoint(sample @ V)))
+    dense = backend_of(V).dense
+    return sample - adjoint(dense.matmul(V, adjoint(dense.matmul(sample, V))))
 
 
-def upper_bound(probed: Array) -> float:
-    """Given Psi @ E, a number that |E|_F is unlikely to exceed: four standard errors up."""
-    squares = norm(probed, -1) ** 2
-    spread = backend_of(squares).xp.std(squares, ddof=1)
-    return math.sqrt(float(squares.sum() + 4 * math.sqrt(len(squares)) * spread))
+def estimate_with_bound(probed: Array) -> tuple[float, float]:
+    """Given Psi @ E, an estimate of |E|_F, and a bound that is four standard errors above it."""
+    squares = to_host(norm(probed, -1)) ** 2
+    total, spread = squares.sum(), math.sqrt(len(squares)) * squares.std(ddof=1)
+    return math.sqrt(total), math.sqrt(total + 4 * spread)
+
+
+def residual_probes(A: Operator, key: Key) -> Array:
+    """Omega, with a row for each column of A, such that |Omega^H r| is about |r|."""
+    shape, real = (A.shape[1], PROBES), real_dtype(A.dtype)
+    table = A.backend.random.table(key.child("residuals"), "normal", shape, real, 0, PROBES**-0.5)
+    return cast(table, A.dtype)
 
 
 def sketch_with_probes(
@@ -71,7 +80,7 @@ def sketch_with_probes(
             scale = 1.0
         else:
             both *= scale
-        return both[..., :-count, :], Probes(Psi, both[..., -count:, :].copy(), scale)
+        return both[..., :-count, :], Probes(Psi, both[..., -count:, :].copy(order="K"), scale)
 
 
 def project_with_probes(A: Operator, Q: Array, key: Key) -> tuple[Array, Probes]:

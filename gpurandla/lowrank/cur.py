@@ -21,8 +21,8 @@ from gpurandla.backends.sampling import Sampler, permutation
 from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.probes import Probes, probe, project_with_probes
 from gpurandla.linalg.spectral import pseudo_reciprocal
+from gpurandla.lowrank.leading import leading_svd
 from gpurandla.lowrank.pivots import partial_qr, pivot_order
-from gpurandla.lowrank.rsvd import leading_svd
 from gpurandla.operators import (
     Dense,
     Operator,
@@ -35,7 +35,7 @@ from gpurandla.operators import (
 from gpurandla.operators.composite import Product
 from gpurandla.operators.stored import densified, stored
 from gpurandla.results import Result, result
-from gpurandla.search.ranges import Goal
+from gpurandla.search.goal import Goal
 
 
 @result

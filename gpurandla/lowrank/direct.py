@@ -1,101 +1,59 @@
-"""Direct SVDs, for when they cost less than iterating."""
+"""The direct routes to an SVD, for a matrix with no more columns than rows."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
-from gpurandla.backends import Array, to_host
-from gpurandla.backends.arrays import (
-    adjoint,
-    cast,
-    conj,
-    double,
-    epsilon,
-    finite_scale,
-    nonzero_or_one,
-    norm,
-    real_dtype,
-    transpose,
-)
-from gpurandla.linalg.spectral import fix_signs, smallest_rank, svd_of_product
-from gpurandla.operators import Operator, tall
-from gpurandla.operators.distributed import is_distributed
-from gpurandla.search.ranges import Goal
+import numpy as np
+
+from gpurandla.backends import backend_of, to_host
+from gpurandla.backends.arrays import adjoint, double, epsilon, finite_scale, moved, norm
+from gpurandla.backends.keys import Key
+from gpurandla.backends.small import where_cheapest
+from gpurandla.lowrank.factors import Factors, svd_on_basis
+from gpurandla.operators import Operator
+from gpurandla.search.goal import Goal
+from gpurandla.search.stopping import relative_residuals
+from gpurandla.search.tolerance import reachable_tol, smallest_rank
 from gpurandla.tracing import phase
 
-_COPIED_ENTRIES = 1 << 19
-_SMALL = 64  # a short side up to which LAPACK beats the set-up of an iteration
 
-
-class Factors(NamedTuple):
-    U: Array
-    s: Array
-    Vh: Array
-    error: Array
-    value_error: Any = 0.0
-
-
-def on_tall_side(A: Operator, decompose: Callable[[Operator], Any]) -> Any:
-    """The `Factors` of A, or None, from a method that wants no more columns than rows."""
-    if A.shape[0] >= A.shape[1]:
-        return decompose(A)
-    if not (flipped := decompose(A.T)):
-        return None
-    if is_distributed(flipped.U):  # the peaks alone decide the phases
-        identity = A.backend.xp.eye(len(flipped.s), dtype=A.dtype)
-        phases, _ = fix_signs(identity, tall.peak_rows(flipped.U).T)
-        return flipped._replace(U=flipped.Vh.T @ phases, Vh=tall.times(flipped.U, conj(phases)).T)
-    U, Vh = fix_signs(transpose(flipped.Vh), transpose(flipped.U))
-    return flipped._replace(U=U, Vh=Vh)
-
-
-def direct_svd(A: Operator, goal: Goal) -> Factors | None:
-    """The exact answer, or None if iterating is cheaper."""
-    m, n = max(A.shape), min(A.shape)
-    width = 0 if goal.rank is None else goal.width(goal.rank, A.shape)
-    # In multiply-adds. An eigendecomposition of order n takes as long as about 10 n^3.
-    iterating = 6 * m * n * width + 10 * 36 * width**3 + 1e8
-    gram_pays = A.storage == "dense" and goal.rank and m * n * n / 2 + 10 * n**3 < iterating
-    if gram_pays and (m * n * n > 1e6 or not A.blocks.in_memory):
-        found = on_tall_side(A, lambda B: _by_gram(B, goal.rank or 0))
-        if found:
-            return found
-    return _by_lapack(A, goal) if is_small(A, goal) else None
-
-
-def is_small(A: Operator, goal: Goal) -> bool:
-    width = 0 if goal.rank is None else goal.width(goal.rank, A.shape)
-    m, n = max(A.shape), min(A.shape)
-    # The direct route makes a dense copy, which has to be small or about as large as the factors.
-    affordable = m * n <= _COPIED_ENTRIES or n <= 2 * (goal.rank or 0)
-    return A.blocks.in_memory and n <= max(2 * width, _SMALL) and affordable
-
-
-def _by_gram(A: Operator, rank: int) -> Factors | None:
-    """From A^H A in one pass; None if squaring has cost the values or the error their digits."""
+def gram_svd(A: Operator, goal: Goal, key: Key) -> Factors | None:
+    """From the eigenvectors of A^H A. None if squaring has cost the answer its digits."""
     with phase("gram_svd"):
-        resolution = math.sqrt(epsilon(A.dtype))
-        G = A.blocks.sum(lambda block, _: tall.inner(*[block.toarray()] * 2))
-        if not 1e-20 < (total := float(G.trace().real)) < 1e30:  # NaN goes on to be reported
+        n, eps, G = A.shape[1], epsilon(A.dtype), where_cheapest(A.gram_matrix())
+        total = float(to_host(G.diagonal()).real.sum())
+        if not 1e-20 < total < 1e30:  # NaN goes on to the fallback, which reports it
             return None
-        squares, V = A.backend.dense.top_eigh(G, rank)
-        squares = to_host(squares)
-        tail = total - squares.sum()
-        if min(squares[0], 100 * tail) < resolution * squares[-1]:
+        squares, V = backend_of(G).dense.top_eigh(G, goal.rank or n)
+        squares = np.maximum(to_host(squares)[::-1], 0)
+        rounding, allowed = math.sqrt(8 * eps * total), (goal.tol or 0) * math.sqrt(total)
+        rank = goal.rank or smallest_rank(np.sqrt(squares), rounding, allowed)
+        tail, last = total - squares[:rank].sum(), squares[rank - 1] / squares[0]
+        # Rounding moves each square by about eps times the largest.
+        resolved = eps / last <= min(math.sqrt(eps), max(goal.accuracy, 8 * eps / math.sqrt(last)))
+        if not resolved or (rank < n and 100 * tail < math.sqrt(eps) * squares[0]):
             return None
-        V = cast(V[:, ::-1].copy(), A.dtype)
-        U, s, Vh = svd_of_product(A.image(V), adjoint(V))
-        return Factors(U, cast(s, real_dtype(A.dtype)), Vh, math.sqrt(tail / total))
+        V = moved(V[:, ::-1][:, :rank], A.backend, A.dtype)
+        U, s, Vh, residuals = svd_on_basis(A, V, 1.0, key)
+    if residuals.max() > (goal.residual or math.inf):
+        return None
+    # With every vector kept, all that is left is a few roundings of each entry.
+    return Factors(U, s, Vh, residuals, math.sqrt(tail / total) if rank < n else 3 * eps, "gram")
 
 
-def _by_lapack(A: Operator, goal: Goal) -> Factors:
+def exact_svd(A: Operator, goal: Goal) -> Factors:
     with phase("exact_svd"):
-        B = A.toarray()
-        scale = finite_scale(B, A.name)
-        U, s, Vh = A.backend.dense.svd(B := scale * B)
-        rank = goal.rank or smallest_rank(s, 0.0, (goal.tol or 0.0) * float(norm(s)))
-        U, Vh = fix_signs(U[..., :rank], Vh[..., :rank, :])
-        B = B - (double(U) * s[..., None, :rank]) @ double(Vh)
-        return Factors(
-            U, s[..., :rank] / scale, Vh, norm(B, (-2, -1)) / nonzero_or_one(norm(s, -1))
-        )
+        B = where_cheapest(A.toarray())
+        scale, backend = finite_scale(B, A.name), backend_of(B)
+        U, values, Vh = backend.dense.svd(B := scale * B)
+        s = to_host(values).astype(np.float64)
+        rank = goal.rank or smallest_rank(s, 0.0, reachable_tol(goal, A.dtype) * float(norm(s)))
+        U, values, Vh = U[:, :rank].copy(), values[:rank], Vh[:rank].copy()
+        B, left, right = double(B), double(U), double(Vh)
+        sides = B @ adjoint(right) - left * values, adjoint(B) @ left - adjoint(right) * values
+        residuals = np.maximum(*(to_host(norm(side, 0)) for side in sides))
+        error = float(norm(B - (left * values) @ right)) / (float(norm(s)) or 1.0)
+    if A.dtype.kind == "c":  # turning the phases will round both factors once more
+        error = math.hypot(error, epsilon(A.dtype))
+    U, Vh = (A.backend.device.to_device(X) for X in (U, Vh))
+    residuals = relative_residuals(residuals, s[:rank], 1, A.dtype)
+    return Factors(U, s[:rank] / scale, Vh, residuals, error, "exact")

@@ -1,27 +1,14 @@
 """Leading eigenpairs of Hermitian matrices."""
 
-from collections.abc import Callable
 from typing import Any
 
-from gpurandla import checks
-from gpurandla.backends import Array
-from gpurandla.backends.arrays import (
-    adjoint,
-    cast,
-    double,
-    finite_scale,
-    nonzero_or_one,
-    norm,
-    real_dtype,
-)
-from gpurandla.backends.keys import Key, Rng, as_key
-from gpurandla.linalg.hermitian import by_magnitude, require_hermitian
-from gpurandla.linalg.spectral import fix_column_signs, smallest_rank
-from gpurandla.lowrank.direct import is_small
-from gpurandla.operators import Operator, as_operator, public, scheduled
+from gpurandla.backends.keys import Rng, as_key
+from gpurandla.lowrank.eigenpairs import Pairs, leading_eigenpairs
+from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.results.lowrank import EighResult
-from gpurandla.search.hermitian import HermitianSubspace, as_self_adjoint
-from gpurandla.search.ranges import Goal, find_subspace
+from gpurandla.search.find import Found
+from gpurandla.search.goal import Goal, Method
+from gpurandla.sketches import SketchName
 
 
 @public
@@ -32,10 +19,11 @@ def reigh(
     *,
     tol: float | None = None,
     accuracy: float = 1e-2,
+    residual: float | None = None,
     n_iter: int | None = None,
     oversample: int = 10,
-    method: str | None = None,
-    sketch: str | None = None,
+    method: Method | None = None,
+    sketch: SketchName | None = None,
     rng: Rng = None,
 ) -> EighResult:
     """The eigenvalues of largest magnitude of a Hermitian matrix, and their vectors.
@@ -45,7 +33,8 @@ def reigh(
     Returns
     -------
     EighResult
-        Unpacks as `eigenvalues, eigenvectors`; has `.error`, `.converged` and `.n_passes`.
+        Unpacks as `eigenvalues, eigenvectors`; has `.error`, `.residuals`, `.converged`, `.route`
+        and `.n_passes`.
 
     Notes
     -----
@@ -57,42 +46,10 @@ def reigh(
     >>> gr.reigh(np.diag((-0.5) ** np.arange(300)), 3, rng=0).eigenvalues.round(3)
     array([ 1.  , -0.5 ,  0.25])
     """
-    goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch)
-    return eigenpairs(as_operator(A), goal, as_key(rng, "reigh"), _rayleigh_ritz)
+    goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch, residual)
+    return leading_eigenpairs(as_operator(A), goal, as_key(rng, "reigh"), _ritz_pairs)
 
 
-def _rayleigh_ritz(space: HermitianSubspace, rank: int) -> tuple[Array, Array]:
-    return space.values[:rank], space.vectors(rank)
-
-
-def eigenpairs(
-    A: Operator,
-    goal: Goal,
-    key: Key,
-    extract: Callable[[Any, int], tuple[Array, Array]],
-    check_values: Callable[[Array], Array] = lambda values: values,
-) -> EighResult:
-    """`extract` takes pairs from a converged space; `check_values` sees the values of a direct solution."""
-    checks.square(A.name, A.shape)
-    goal, value_error, real = goal.checked(A.shape), 0.0, real_dtype(A.dtype)
-    if goal.leaves_method_open and is_small(A, goal):
-        B = A.toarray()
-        require_hermitian(B := (scale := finite_scale(B, A.name)) * B, A.name)
-        values, V = by_magnitude(double(B))
-        rank = goal.rank or smallest_rank(abs(values), 0.0, (goal.tol or 0.0) * float(norm(values)))
-        values, V = check_values(values)[:rank], fix_column_signs(cast(V[:, :rank], A.dtype))
-        error = norm(B - (V * values) @ adjoint(V))
-    else:
-        space, rank, value_error = find_subspace(as_self_adjoint(A), goal, key, HermitianSubspace)
-        values, V = extract(space, rank)
-        V, scale = fix_column_signs(V), space.scale
-        error = space.checked_error(V, cast(values, real)[:, None] * adjoint(V))
-    error = float(error / nonzero_or_one(A.backend.xp.hypot(norm(values), error)))
-    return EighResult(
-        eigenvalues=cast(values / scale, real),
-        eigenvectors=V,
-        error=error,
-        converged=goal.verdict(value_error, error, A.dtype),
-        n_passes=A.passes.count,
-        seed=key.seed,
-    )
+def _ritz_pairs(found: Found) -> Pairs:
+    space, rank = found.space, found.rank
+    return Pairs(space.values[:rank], space.vectors(rank), found.residuals())

@@ -7,7 +7,9 @@ from gpurandla.backends.keys import Rng, as_key
 from gpurandla.lowrank.pivots import partial_qr
 from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.results.lowrank import IDResult
-from gpurandla.search.ranges import Goal
+from gpurandla.search.goal import Goal
+from gpurandla.search.tolerance import reconciled
+from gpurandla.sketches import SketchName
 
 
 @public
@@ -20,7 +22,7 @@ def interp_decomp(
     axis: int = 1,
     n_iter: int = 0,
     oversample: int = 10,
-    sketch: str | None = None,
+    sketch: SketchName | None = None,
     rng: Rng = None,
 ) -> IDResult:
     """Actual columns of A, and the weights Z that rebuild the rest: A is about A[:, indices] @ Z.
@@ -59,13 +61,13 @@ def interp_decomp(
     goal = Goal(rank, tol, n_iter=n_iter, oversample=oversample, sketch=sketch).checked(A.shape)
     qr = partial_qr(A if axis == 1 else A.T, goal, key)
     indices, Z = qr.order[: len(qr.R)].copy(), qr.interpolation()
-    error = qr.probes.relative_distance(qr.Q, qr.R[:, indices], Z)
+    error = reconciled(qr.expected_error, qr.probes.relative_distance(qr.Q, qr.R[:, indices], Z))
     return IDResult(
         indices=indices,
         Z=Z if axis == 1 else Z.T,
         axis=int(axis),
         error=error,
-        converged=goal.verdict(0.0, error, A.dtype),
+        converged=goal.verdict(error, A.dtype),
         n_passes=A.passes.count,
         seed=key.seed,
     )

@@ -7,10 +7,10 @@ from gpurandla.backends.arrays import abs2, cast, nonzero_or_one, real_dtype
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.precondition import preconditioner
-from gpurandla.lowrank.rsvd import svd_result
+from gpurandla.lowrank.leading import leading_svd
 from gpurandla.operators import Dense, as_operator, public, scheduled
 from gpurandla.operators.blocked import in_tiles
-from gpurandla.search.ranges import Goal
+from gpurandla.search.goal import Goal
 from gpurandla.sketches import Gaussian, SparseSign, apply_sketch
 
 _PROJECTION = 256  # columns that estimate a squared row norm to about 9%
@@ -39,7 +39,8 @@ def leverage_scores(A: Any, rank: int | None = None, *, rng: Rng = None) -> Arra
     A, key = as_operator(A), as_key(rng, "leverage_scores")
     (m, n), xp, real = A.shape, A.backend.xp, real_dtype(A.dtype)
     if rank is not None:
-        return abs2(svd_result(A, Goal(rank, accuracy=1e-4).checked(A.shape), key).U).sum(axis=1)
+        goal = Goal(rank, accuracy=1e-4).checked(A.shape)
+        return abs2(leading_svd(A, goal, key).result(A, goal, key).U).sum(axis=1)
     if n > 2 * m + 16:  # the same range, from fewer columns
         A = Dense(apply_sketch(Gaussian(2 * m + 16, n, rng=key), A.T).T)
     d = max(8 * A.shape[1], 2000)

@@ -2,16 +2,20 @@
 
 from typing import Any
 
-from gpurandla.backends import Array, backend_of, to_host
-from gpurandla.backends.arrays import cast, epsilon, real_dtype
+import numpy as np
+
+from gpurandla.backends import to_host
+from gpurandla.backends.arrays import epsilon, norm
 from gpurandla.backends.keys import Rng, as_key
-from gpurandla.linalg.hermitian import tolerance
-from gpurandla.linalg.orthonormalize import factor
-from gpurandla.lowrank.eigh import eigenpairs
-from gpurandla.operators import as_operator, public, scheduled
+from gpurandla.linalg.hermitian import require_semidefinite
+from gpurandla.linalg.spectral import tall_svd
+from gpurandla.lowrank.eigenpairs import Pairs, leading_eigenpairs
+from gpurandla.operators import as_operator, public, scheduled, tall
 from gpurandla.results.lowrank import EighResult
-from gpurandla.search.hermitian import HermitianSubspace
-from gpurandla.search.ranges import Goal
+from gpurandla.search.find import Found
+from gpurandla.search.goal import Goal, Method
+from gpurandla.search.stopping import relative_residuals
+from gpurandla.sketches import SketchName
 
 
 @public
@@ -21,10 +25,11 @@ def nystrom(
     rank: int,
     *,
     accuracy: float = 1e-2,
+    residual: float | None = None,
     n_iter: int | None = None,
     oversample: int = 10,
-    method: str | None = None,
-    sketch: str | None = None,
+    method: Method | None = None,
+    sketch: SketchName | None = None,
     rng: Rng = None,
 ) -> EighResult:
     """The leading eigenpairs of (A V)(V^H A V)^+ (A V)^H, for a positive semidefinite A.
@@ -44,28 +49,18 @@ def nystrom(
     array([200.,   0.])
     """
     A, key = as_operator(A), as_key(rng, "nystrom")
-    goal = Goal(rank, None, accuracy, n_iter, oversample, method, sketch)
-    return eigenpairs(A, goal, key, _nystrom, lambda values: _semidefinite(values, A.dtype))
+    goal = Goal(rank, None, accuracy, n_iter, oversample, method, sketch, residual)
+    return leading_eigenpairs(A, goal, key, _nystrom_pairs, semidefinite=True)
 
 
-def _semidefinite(values: Array, dtype: Any) -> Array:
-    xp = backend_of(values).xp
-    lowest, size = to_host(xp.stack([values.min(), abs(values[0])]))
-    if lowest < -tolerance(dtype) * size:
-        raise ValueError(
-            f"A must be positive semidefinite, but has an eigenvalue of {lowest / size:.2g} times "
-            "its norm or below; use `reigh`"
-        )
-    return xp.maximum(values, 0)
-
-
-def _nystrom(space: HermitianSubspace, rank: int) -> tuple[Array, Array]:
-    xp, dtype, width = space.xp, space.A.dtype, min(2 * rank + 10, space.dimension)
-    _semidefinite(space.values, dtype)
-    values = space.values[:width]
-    shift = xp.maximum(8 * epsilon(dtype) * values[0] - 2 * xp.minimum(values.min(), 0), 1e-30)
-    real = real_dtype(dtype)
-    Y = space.powered(slice(width)) + cast(shift, real) * space.vectors(width)
-    Q, R = factor(Y * cast((values + shift) ** -0.5, real))
-    W, s, _ = space.dense.svd(R)
-    return xp.maximum(s[:rank] ** 2 - shift, 0) * (values[0] > 0), Q.times(W[:, :rank])
+def _nystrom_pairs(found: Found) -> Pairs:
+    space, rank, dtype = found.space, found.rank, found.space.A.dtype
+    require_semidefinite(space.values, dtype)
+    values = space.values[: 2 * rank + 10]
+    shift = max(8 * epsilon(dtype) * values[0] - 2 * min(values.min(), 0), 1e-30)
+    Y = space.powered_vectors(slice(len(values))) + float(shift) * space.vectors(len(values))
+    U, s, _ = tall_svd(tall.rescaled(Y, (values + shift) ** -0.5))
+    U, values = U[:, :rank].copy(order="K"), np.maximum(s[:rank] ** 2 - shift, 0) * (values[0] > 0)
+    # These are no Ritz pairs, but the first pass gave Psi A.
+    probed = space.dense.matmul(space.probes.sample, U) - tall.rescaled(space.probes.of(U), values)
+    return Pairs(values, U, relative_residuals(to_host(norm(probed, 0)), values, 1, dtype))

@@ -5,26 +5,32 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from gpurandla import checks
-from gpurandla.backends import Array, backend_of
+from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import (
     adjoint,
     cast,
     double,
     epsilon,
     finite_scale,
+    moved,
     nonzero_or_one,
     norm,
     real_dtype,
 )
 from gpurandla.backends.keys import Rng, as_key
-from gpurandla.linalg.spectral import svd_of_product
-from gpurandla.lowrank.rsvd import leading_svd
+from gpurandla.lowrank.factors import svd_on_basis
+from gpurandla.lowrank.leading import leading_svd
 from gpurandla.operators import Operator, as_array, as_operator, entries_of, public, scheduled, tall
-from gpurandla.operators.centred import centred, column_moments
+from gpurandla.operators.centred import centred
+from gpurandla.operators.moments import column_moments
 from gpurandla.operators.wrap import require_device
 from gpurandla.results import Result, result
-from gpurandla.search.ranges import Goal
+from gpurandla.results.lowrank import Route
+from gpurandla.search.goal import Goal, Method, Values
+from gpurandla.sketches import SketchName
 from gpurandla.tracing import phase
 
 
@@ -33,7 +39,8 @@ class PCAResult(Result):
     """(X - mean) / std is about scores @ components, once any whitening is undone.
 
     `mean` is zero without centring, and `std` is one without scaling. Both stay in double
-    precision, since rounding a large mean would shift every score.
+    precision, since rounding a large mean would shift every score. `residuals` and `route` are as
+    in `SVDResult`, for that centred and scaled matrix.
     """
 
     components: Array
@@ -48,6 +55,8 @@ class PCAResult(Result):
     error: float
     converged: bool
     n_passes: int
+    residuals: Array | None = None
+    route: Route | None = None
 
     def _deviations(self) -> Array:
         return double(self.singular_values) / math.sqrt(self.n_rows - 1)
@@ -59,8 +68,8 @@ class PCAResult(Result):
         require_device("X", X.backend, backend_of(self.components))
         if X.shape[1] != len(self.mean):
             raise ValueError(f"X must have {len(self.mean)} columns, got shape {X.shape}")
-        deviations = self._deviations()
-        B = centred(X, self.mean, 1 / self.std, float(norm(deviations)))
+        deviations = to_host(self._deviations())
+        B = centred(X, to_host(self.mean), 1 / to_host(self.std), float(norm(deviations)))
         scores = B.image(adjoint(self.components))
         entries_of(as_operator(scores, "X")).norms(axis=0)  # refuses NaN and inf
         if self.whiten:
@@ -93,10 +102,11 @@ def pca(
     scale: bool = False,
     whiten: bool = False,
     accuracy: float = 1e-2,
+    residual: float | None = None,
     n_iter: int | None = None,
     oversample: int = 10,
-    method: str | None = None,
-    sketch: str | None = None,
+    method: Method | None = None,
+    sketch: SketchName | None = None,
     rng: Rng = None,
 ) -> PCAResult:
     """The leading principal components of the rows of X, dense or sparse, with no copy of X.
@@ -112,14 +122,14 @@ def pca(
         Give the scores unit variance. Components with no variance get zero scores.
     accuracy : float
         The relative error allowed in each variance.
-    n_iter, oversample, method, sketch, rng
+    residual, n_iter, oversample, method, sketch, rng
         As in `rsvd`.
 
     Returns
     -------
     PCAResult
         `.components`, `.explained_variance`, `.explained_variance_ratio`, `.mean`, `.scores`,
-        `.error` and `.transform(X)`.
+        `.error`, `.residuals`, `.route` and `.transform(X)`.
 
     Notes
     -----
@@ -136,28 +146,31 @@ def pca(
     m = checks.integer("the number of rows of X", X.shape[0], 2)
     rank, tol = _rank_or_tol(n_components, X.shape)
     accuracy = checks.fraction("accuracy", accuracy) / 2
-    goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch).checked(X.shape)
+    goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch, residual).checked(X.shape)
     B, mean, std, total = _standardized(X, center, scale)
-    U, s, Vh, error, value_error = leading_svd(B, replace(goal, known_norm=total), key)
-    if m < X.shape[1]:  # there U * s is close to the scores, but `transform` must match them
-        size, Vh = finite_scale(s, "X"), as_array(Vh, "X", X.backend, finite=False)
-        U, s, Vh = svd_of_product(B.image(size * adjoint(Vh)), Vh)
-        s = s / size
-    real, s = real_dtype(X.dtype), double(s)
-    s = s * (s > 16 * epsilon(real) * s[0])
+    found = leading_svd(B, replace(goal, known_norm=total), key)
+    if m < X.shape[1] and found.route != "exact":
+        # There U * s is close to the scores, but `transform` must match them.
+        V = adjoint(as_array(found.Vh, "X", X.backend, finite=False))
+        size = finite_scale(cast(found.s, real_dtype(X.dtype)), "X")
+        U, s, Vh, residuals = svd_on_basis(B, V, size, key)
+        found = found._replace(U=U, s=s, Vh=Vh, residuals=residuals).with_signs()
+    real, s = real_dtype(X.dtype), found.s * (found.s > 16 * epsilon(X.dtype) * found.s[0])
     return PCAResult(
-        components=Vh,
-        explained_variance=cast(s**2 / (m - 1), real),
-        explained_variance_ratio=cast((s / (total or 1.0)) ** 2, real),
-        singular_values=cast(s, real),
-        mean=mean,
-        std=std,
-        scores=tall.rescaled(U, math.sqrt(m - 1) * (s > 0) if whiten else s),
+        components=found.Vh,
+        explained_variance=moved(s**2 / (m - 1), X.backend, real),
+        explained_variance_ratio=moved((s / (total or 1.0)) ** 2, X.backend, real),
+        singular_values=moved(s, X.backend, real),
+        mean=X.backend.device.to_device(mean),
+        std=X.backend.device.to_device(std),
+        scores=tall.rescaled(found.U, math.sqrt(m - 1) * (s > 0) if whiten else s),
         whiten=bool(whiten),
         n_rows=m,
-        error=float(error),
-        converged=goal.verdict(value_error, float(error), X.dtype),
+        error=float(found.error),
+        converged=found.converged(goal),
         n_passes=X.passes.count,
+        residuals=moved(found.residuals, X.backend, real),
+        route=found.route,
         seed=key.seed,
     )
 
@@ -168,14 +181,14 @@ def _rank_or_tol(n_components: Any, shape: tuple[int, int]) -> tuple[int | None,
     return None, math.sqrt(1 - checks.fraction("n_components, unless an integer,", n_components))
 
 
-def _standardized(X: Operator, center: bool, scale: bool) -> tuple[Operator, Array, Array, float]:
+def _standardized(X: Operator, center: bool, scale: bool) -> tuple[Operator, Values, Values, float]:
     """The matrix to decompose, what was subtracted and divided by, and its Frobenius norm."""
-    xp, m = X.backend.xp, X.shape[0]
+    m = X.shape[0]
     with phase("moments"):
         mean, spread = column_moments(X)
-    std = nonzero_or_one(spread / math.sqrt(m - 1)) if scale else xp.ones(len(mean))
+    std = nonzero_or_one(spread / math.sqrt(m - 1)) if scale else np.ones(len(mean))
     if not center:
-        mean, spread = 0 * mean, xp.hypot(spread, math.sqrt(m) * abs(mean))
+        mean, spread = 0 * mean, np.hypot(spread, math.sqrt(m) * abs(mean))
     total = float(norm(spread / std))
     B = centred(X, mean, 1 / std, total / math.sqrt(m)) if center or scale else X
     return B, mean, std, total

@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-from gpurandla.backends import Array, backend_of
+from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finite_scale, norm
 from gpurandla.backends.keys import Key
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import PROBES, Probes, sketch_with_probes
-from gpurandla.linalg.spectral import smallest_rank
 from gpurandla.operators import Dense, Operator
 from gpurandla.operators.stored import densified
-from gpurandla.search.ranges import Goal, Tolerance
+from gpurandla.search.goal import Goal
+from gpurandla.search.tolerance import Tolerance
 from gpurandla.sketches import apply_sketch
 from gpurandla.tracing import phase
 
@@ -43,6 +43,7 @@ class PartialQR(NamedTuple):
     R: Array
     order: Array
     probes: Probes
+    expected_error: float | None = None  # where `tol` was the goal
 
     def interpolation(self) -> Array:
         """Z = R11^-1 R. Pivots at rounding level explain nothing, and get no weight."""
@@ -81,11 +82,10 @@ def partial_qr(A: Operator, goal: Goal, key: Key) -> PartialQR:
         Q, R = new if Q is None else xp.concatenate([Q, new], axis=1), xp.concatenate([R, rows])
         if tolerance:
             unexplained = unexplained - probes.of(new) @ rows
-            sizes = norm(R, 1)
-            remainder, allowed = tolerance.budget(sizes, unexplained, len(R) == limit)
-            if remainder <= allowed:
-                rank = smallest_rank(sizes, remainder, allowed)
-                return PartialQR(Q[:, :rank], R[:rank], order, probes)
+            balance = tolerance.balance(to_host(norm(R, 1)), unexplained, len(R) == limit)
+            if balance.is_enough:
+                rank = balance.rank
+                return PartialQR(Q[:, :rank], R[:rank], order, probes, balance.error(rank))
         if len(R) < limit:
             B = B - apply_sketch(S, Dense(new)) @ rows
     return PartialQR(Q, R, order, probes)

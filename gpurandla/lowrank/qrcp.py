@@ -13,7 +13,8 @@ from gpurandla.lowrank.householder import accumulated, householder
 from gpurandla.lowrank.pivots import BLOCK, partial_qr, pivot_order, reorder_panel
 from gpurandla.operators import Operator, as_operator, public, scheduled
 from gpurandla.results.lowrank import QRResult
-from gpurandla.search.ranges import Goal
+from gpurandla.search.goal import Goal
+from gpurandla.search.tolerance import reconciled
 from gpurandla.sketches import SparseSign
 from gpurandla.tracing import phase
 
@@ -66,20 +67,21 @@ def qrcp(
     (m, n), goal = A.shape, Goal(rank, tol, oversample=_OVERSAMPLE)
     if method == "cholesky" and m < n:
         raise ValueError(f"method='cholesky' needs at least as many rows as columns, got {A.shape}")
+    expected = None
     if rank is not None or tol is not None:
-        Q, R, P, probes = partial_qr(A, goal.checked(A.shape), key)
+        Q, R, P, probes, expected = partial_qr(A, goal.checked(A.shape), key)
         R = A.backend.xp.triu(R[:, P])
     else:
         tall = method == "cholesky" or (method is None and m >= _TALL * n and n > 32)
         Q, R, P, probes = (tall and _by_cholesky(A, key)) or _by_householder(A, key, mode != "r")
-    error = 0.0 if Q is None else _backward_error(probes, Q, R, P)
+    error = 0.0 if Q is None else reconciled(expected, _backward_error(probes, Q, R, P))
     R /= probes.scale
     return QRResult(
         Q=None if mode == "r" else Q,
         R=R,
         P=P,
         error=error,
-        converged=goal.verdict(0.0, error, A.dtype),
+        converged=goal.verdict(error, A.dtype),
         seed=key.seed,
     )
 

@@ -1,14 +1,20 @@
 """An orthonormal basis for most of a matrix's range."""
 
+from dataclasses import replace
 from typing import Any
 
-from gpurandla.backends.arrays import conj, nonzero_or_one, norm
-from gpurandla.backends.keys import Rng, as_key
+from gpurandla.backends import Array
+from gpurandla.backends.arrays import conj, norm, transpose
+from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.linalg.probes import outside
 from gpurandla.linalg.spectral import fix_column_signs
-from gpurandla.operators import as_operator, public, scheduled
-from gpurandla.results.lowrank import RangeResult
-from gpurandla.search.ranges import Goal, find_subspace
+from gpurandla.lowrank.leading import svd_by_route
+from gpurandla.operators import Operator, as_operator, public, scheduled
+from gpurandla.results.lowrank import RangeResult, Route
+from gpurandla.search.find import find_subspace
+from gpurandla.search.goal import Goal, Method, Values
+from gpurandla.search.plan import Plan, follow, make_plan
+from gpurandla.sketches import SketchName
 
 
 @public
@@ -21,8 +27,8 @@ def range_finder(
     accuracy: float = 1e-2,
     n_iter: int | None = None,
     oversample: int = 10,
-    method: str | None = None,
-    sketch: str | None = None,
+    method: Method | None = None,
+    sketch: SketchName | None = None,
     rng: Rng = None,
 ) -> RangeResult:
     """Orthonormal columns Q with A close to Q Q^H A, the most important first.
@@ -44,16 +50,30 @@ def range_finder(
     """
     A, key = as_operator(A), as_key(rng, "range_finder")
     goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch).checked(A.shape)
-    space, found_rank, value_error = find_subspace(A.T, goal, key)
-    width = found_rank if rank is None else goal.width(rank, A.shape)
-    V, xp = space.vectors(width), A.backend.xp
-    error = norm(outside(space.probes.sample, V))
-    error = float(error / nonzero_or_one(xp.hypot(norm(space.s[:width]), error)))
-    converged = goal.verdict(value_error, error, A.dtype)
+    plan = make_plan(A, goal, "range")
+    Q, error, route, value_error = follow(plan, lambda plan: _basis(A, goal, plan, key))
     return RangeResult(
-        Q=fix_column_signs(conj(V)),
+        Q=fix_column_signs(Q),
         error=error,
-        converged=converged,
+        converged=goal.verdict(error, A.dtype, value_error),
         n_passes=A.passes.count,
+        route=route,
         seed=key.seed,
     )
+
+
+def _basis(
+    A: Operator, goal: Goal, plan: Plan, key: Key
+) -> tuple[Array, float, Route, Values | float] | None:
+    """Q, its error, the route that ran, and the error of the values."""
+    width = goal.rank and goal.width(goal.rank, A.shape)
+    if plan.route in ("gram", "exact"):
+        is_wide = A.shape[0] < A.shape[1]
+        if not (svd := svd_by_route(A.T if is_wide else A, replace(goal, rank=width), plan, key)):
+            return None
+        return transpose(svd.Vh) if is_wide else svd.U, float(svd.error), svd.route, 0.0
+    if not (found := find_subspace(A.T, goal, plan, key)):
+        return None
+    space, V = found.space, found.space.vectors(width or found.rank)
+    error = found.error(norm(outside(space.probes.sample, V)), space.s[: V.shape[1]])
+    return conj(V), float(error), found.route, found.value_error

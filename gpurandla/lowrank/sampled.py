@@ -8,11 +8,12 @@ from gpurandla.backends.arrays import nonzero_or_one, norm
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.backends.sampling import Sampler
 from gpurandla.linalg.probes import project_with_probes
-from gpurandla.lowrank.rsvd import leading_svd, svd_of_projection
+from gpurandla.lowrank.leading import leading_svd
+from gpurandla.lowrank.projection import svd_of_projection
 from gpurandla.operators import as_operator, entries_of, public, scheduled
 from gpurandla.operators.stored import stored
 from gpurandla.results.lowrank import SVDResult
-from gpurandla.search.ranges import Goal
+from gpurandla.search.goal import Goal
 
 
 @public

@@ -10,11 +10,12 @@ from gpurandla.backends.keys import Rng, as_key
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import sketch_with_probes
 from gpurandla.linalg.spectral import pseudo_reciprocal
-from gpurandla.lowrank.rsvd import leading_svd, svd_of_projection
+from gpurandla.lowrank.leading import leading_svd
+from gpurandla.lowrank.projection import svd_of_projection
 from gpurandla.operators import Dense, Operator, as_operator, public, scheduled
 from gpurandla.operators.blocked import in_tiles
 from gpurandla.results.lowrank import SVDResult
-from gpurandla.search.ranges import Goal
+from gpurandla.search.goal import Goal
 from gpurandla.sketches import SKETCHES, Gaussian, Sketch, apply_sketch, apply_transposed
 
 

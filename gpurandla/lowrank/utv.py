@@ -10,10 +10,10 @@ from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import probe
 from gpurandla.lowrank.householder import accumulated, householder
-from gpurandla.lowrank.rsvd import svd_result
+from gpurandla.lowrank.leading import leading_svd
 from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.results.lowrank import UTVResult
-from gpurandla.search.ranges import Goal
+from gpurandla.search.goal import Goal
 from gpurandla.tracing import phase
 
 _BLOCK = 128
@@ -52,10 +52,16 @@ def utv(
     A, key = as_operator(A), as_key(rng, "utv")
     n_iter, xp = checks.integer("n_iter", n_iter, 0), A.backend.xp
     if rank is not None or tol is not None:
-        svd = svd_result(A, Goal(rank, tol, n_iter=n_iter).checked(A.shape), key)
+        goal = Goal(rank, tol, n_iter=n_iter).checked(A.shape)
+        svd = leading_svd(A, goal, key).result(A, goal, key)
         T = cast(xp.diag(svd.s), A.dtype)
         return UTVResult(
-            U=svd.U, T=T, Vh=svd.Vh, error=svd.error, converged=svd.converged, seed=key.seed
+            U=svd.U,
+            T=T,
+            Vh=svd.Vh,
+            error=float(svd.error),
+            converged=bool(svd.converged),
+            seed=key.seed,
         )
     probes = probe(A, key)
     T, Vh = probes.scale * A.toarray(), None

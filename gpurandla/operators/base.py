@@ -15,9 +15,13 @@ from gpurandla.backends.arrays import (
     conj,
     double,
     real_dtype,
+    spans,
     transpose,
 )
+from gpurandla.backends.costs import Precision
 from gpurandla.operators.capabilities import Entries, RowBlocks
+
+_PANEL = 64  # columns of the identity in one product
 
 Storage: TypeAlias = Literal["dense", "sparse", "implicit"]  # what a product with it costs
 
@@ -35,12 +39,14 @@ class Operator(ABC):
     """
 
     storage: Storage = "implicit"
+    batch: tuple[int, ...] = ()  # the number of members, for a stack
 
     def __init__(self, shape: Any, dtype: Any, backend: Backend, name: str = "A") -> None:
         self.shape: tuple[int, int] = (int(shape[0]), int(shape[1]))
         self.dtype: np.dtype[Any] = np.dtype(dtype)
         self.backend = backend
         self.name = name
+        self.nnz = self.shape[0] * self.shape[1]  # or for a sparse matrix, the stored entries
         self.passes = PassCounter()
 
     def __repr__(self) -> str:
@@ -91,8 +97,8 @@ class Operator(ABC):
     def T(self) -> "Operator":
         return Transposed(self)
 
-    def in_single(self, width: int) -> "Operator | None":
-        """The same products in float32, if that is faster at this width and copies nothing."""
+    def rounded(self, precision: Precision, width: int) -> "Operator | None":
+        """The same products in a lower precision, if the back end has them at this width."""
         return None
 
     def image(self, X: Array) -> Any:
@@ -102,6 +108,12 @@ class Operator(ABC):
     def gram(self, X: Array) -> Array:
         """A^H (A X), in one pass where passes are dear."""
         return self.blocks.sum(lambda block, _: block.rmatmat(block.matmat(X)))
+
+    def gram_matrix(self) -> Array:
+        """A^H A in double precision."""
+        n, xp = self.shape[1], self.backend.xp
+        panels = (xp.eye(n, s.stop - s.start, -s.start, dtype=self.dtype) for s in spans(n, _PANEL))
+        return double(xp.concatenate([self.gram(panel) for panel in panels], axis=1))
 
     def sweep(self, X: Array, U: Any, factors: Array) -> tuple[Any, Array, Array]:
         """Y = A X + U * factors, with A^H Y and the squared column norms of Y in double."""
@@ -152,7 +164,7 @@ class Transposed(Operator):
     def __init__(self, A: Operator) -> None:
         super().__init__(A.shape[::-1], A.dtype, A.backend, A.name)
         self.original, self.passes = A, A.passes
-        self.storage = "sparse" if A.storage == "sparse" else "implicit"
+        self.storage, self.nnz = "sparse" if A.storage == "sparse" else "implicit", A.nnz
 
     @property
     def entries(self) -> Entries | None:
@@ -171,6 +183,10 @@ class Transposed(Operator):
     @property
     def T(self) -> Operator:
         return self.original
+
+    def rounded(self, precision: Precision, width: int) -> Operator | None:
+        rounded = self.original.rounded(precision, width)
+        return rounded and rounded.T
 
     def rows(self, indices: Array, weights: Array = None) -> Any:
         return self.original.columns(indices, weights).T

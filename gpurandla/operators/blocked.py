@@ -58,6 +58,9 @@ class Blocked(Operator, RowBlocks):
     def _transposed_product(self, X: Array) -> Array:
         return self._sum(lambda block, start: block.T.matmat(X[start : start + block.shape[0]]))
 
+    def gram_matrix(self) -> Array:
+        return self.sum(lambda block, _: block.gram_matrix())
+
     def toarray(self) -> Array:
         return self.stack(lambda block, _: block.toarray())
 
@@ -77,7 +80,7 @@ class _Mapped(Blocked):
     def __init__(self, A: Blocked, change: Callable[[Operator], Operator]) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
         self.original, self.change, self.passes = A, change, A.passes
-        self.in_memory, self.storage = A.in_memory, A.storage
+        self.in_memory, self.storage, self.nnz = A.in_memory, A.storage, A.nnz
 
     @property
     def entries(self) -> None:
@@ -153,7 +156,7 @@ class Tiled(Sequential):
 
     def __init__(self, A: Stored, row_bytes: int | None = None) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
-        self.matrix, self.storage, self.passes = A.matrix, A.storage, A.passes
+        self.matrix, self.storage, self.nnz, self.passes = A.matrix, A.storage, A.nnz, A.passes
         size, least = A.backend.device.tile_bytes // 4, 1
         if A.storage == "dense":
             row_bytes = row_bytes or A.shape[1] * A.dtype.itemsize

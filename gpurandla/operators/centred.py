@@ -1,131 +1,127 @@
-"""Column means and spreads, and the centred and scaled matrix, without a copy of the data."""
+"""The centred and scaled matrix, without a copy of the data."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gpurandla.backends import Array
-from gpurandla.backends.arrays import (
-    abs2,
-    cast,
-    conj,
-    double,
-    double_dtype,
-    norm,
-    real_dtype,
-    unit_scale,
-)
-from gpurandla.operators.base import Operator, entries_of
+from gpurandla.backends.arrays import cast, conj, moved, norm, real_dtype
+from gpurandla.backends.costs import Precision
+from gpurandla.operators.base import Operator
 from gpurandla.operators.blocked import Blocked, in_tiles
-from gpurandla.operators.capabilities import rescue_scale
-from gpurandla.operators.stored import Dense, Sparse, Stored, densified
+from gpurandla.operators.stored import Dense, Sparse, Stored
 
 # A rank-one correction loses the digits by which the means exceed the spread; allow about one.
 _HARMLESS_MEAN = 10
-_NARROW = 512  # columns up to which tiles cost nothing, and open the way to a Gram matrix
-
-
-class Moments(NamedTuple):
-    mean: Array
-    spread: Array  # the norm of each centred column
-
-
-def _shifted(block: Stored, shift: Array) -> tuple[Stored, Array]:
-    """block - shift, where that keeps the block's storage, and the part of `shift` still owed.
-
-    A sparse column is shifted only if it is full. Any other holds a zero, so its mean is within
-    sqrt(m) times its spread.
-    """
-    if not isinstance(block, Sparse):
-        return Dense(block.matrix - shift, block.name), 0 * shift
-    xp, values = block.backend.xp, block.matrix.data
-    if len(values) >= block.shape[0]:  # or there are too few entries for a full column
-        columns = block.matrix.indices if block.matrix.format == "csr" else block.triplets()[2]
-        full = xp.bincount(columns, minlength=len(shift)) == block.shape[0]
-        if bool(full.any()):
-            taken = xp.where(full, shift, 0)
-            return block.with_values(values - taken[columns]), shift - taken
-    return block.with_values(cast(values, shift.dtype)), shift
-
-
-def column_moments(A: Operator) -> Moments:
-    """One pass in float64, about the first row: that loses at most a factor m of precision."""
-    entries_of(A)
-    xp, m = A.backend.xp, A.shape[0]
-    origin = double(densified(A.rows(xp.arange(1))))[0]
-
-    def sums(scale: float) -> Array:
-        def work(block: Any, _: int) -> Array:
-            tile, owed = _shifted(block, origin)
-            xp, rows, owed = tile.backend.xp, tile.shape[0], scale * owed
-            first = scale * tile.T.matmat(xp.ones((rows, 1)))[:, 0]
-            second = tile.squared_norms(0, scale) - 2 * (conj(owed) * first).real
-            return xp.stack([first - rows * owed, second + rows * abs2(owed)])
-
-        return A.blocks.sum(lambda block, _: in_tiles(block).blocks.sum(work))
-
-    first, second = sums(1.0)
-    if (scale := rescue_scale(float(second.real.max()), A.dtype)) != 1:
-        first, second = sums(scale)
-    unit_scale(float(second.real.max()), A.name)
-    spread = xp.sqrt(xp.maximum(second.real - abs2(first) / m, 0)) / scale
-    return Moments(origin + first / m / scale, spread)
 
 
 class Centred(Operator):
-    """(A - mean) * weights, by a rank-one correction of each product."""
+    """(A - mean) * weights, by a rank-one correction of each product. Both come on the host."""
 
-    def __init__(self, A: Operator, mean: Array, weights: Array | None) -> None:
+    def __init__(self, A: Operator, mean: NDArray[Any], weights: NDArray[Any] | None) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
-        self.original, self.passes = A.renamed(A.name), A.passes
-        self.mean = cast(mean, A.dtype)
-        self.weights = None if weights is None else cast(weights, real_dtype(A.dtype))[:, None]
-        self.storage = "sparse" if A.storage == "sparse" else "implicit"
+        self.original, self.passes, self._given = A.renamed(A.name), A.passes, (mean, weights)
+        self.storage, self.nnz = A.storage, A.nnz
+
+    @functools.cached_property
+    def mean(self) -> Array:
+        return moved(self._given[0][None], self.backend, self.dtype)
+
+    @functools.cached_property
+    def _weights(self) -> Array | None:
+        weights, real = self._given[1], real_dtype(self.dtype)
+        return None if weights is None else moved(weights[:, None], self.backend, real)
+
+    @functools.cached_property
+    def _ones(self) -> Array:
+        return self.backend.xp.ones((self.shape[0], 1), dtype=self.dtype)
 
     def _weighted(self, X: Array) -> Array:
-        return X if self.weights is None else self.weights * X
+        return X if self._weights is None else self._weights * X
 
     def _product(self, X: Array) -> Array:
         X = self._weighted(X)
         Y = self.original.matmat(X)
-        Y -= self.mean @ X
+        Y -= self.backend.dense.matmul(self.mean, X)
         return Y
 
     def _transposed_product(self, X: Array) -> Array:
-        totals = cast(X.sum(axis=0, dtype=double_dtype(X.dtype)), X.dtype)
-        return self._weighted(self.original.T.matmat(X) - self.mean[:, None] * totals)
+        dense, Y = self.backend.dense, self.original.T.matmat(X)
+        dense.subtract_product(Y, self.mean.T, cast(dense.inner(self._ones, X), X.dtype))
+        return self._weighted(Y)
 
     @functools.cached_property
-    def _column_sums(self) -> Array:
-        return self.original.T.matmat(self.backend.xp.ones((self.shape[0], 1)))[:, 0]
+    def _correction(self) -> tuple[Array, Array]:
+        """L and R with (A - mean)^H (A - mean) = A^H A - L R."""
+        sums = self.original.T.matmat(self._ones)
+        both = self.backend.xp.concatenate([sums.T, self.mean])
+        coupling = moved(np.array([[0, 1], [1, -self.shape[0]]]), self.backend, self.dtype)
+        return conj(both.T), self.backend.dense.matmul(coupling, both)
 
     def gram(self, X: Array) -> Array:
         """Beside sparse products, correcting the long side would be a good part of the cost."""
         if self.storage != "sparse":
             return super().gram(X)
         self.passes.count += 2
-        X, sums = self._weighted(cast(X, self.dtype)), self._column_sums
-        shifts = self.mean @ X
-        left = conj(self.backend.xp.stack([sums, self.mean], axis=1))
-        right = self.backend.xp.stack([shifts, sums @ X - self.shape[0] * shifts])
-        return self._weighted(self.original.gram(X) - left @ right)
+        X, (L, R) = self._weighted(cast(X, self.dtype)), self._correction
+        Z = self.original.gram(X)
+        self.backend.dense.subtract_product(Z, L, self.backend.dense.matmul(R, X))
+        return self._weighted(Z)
+
+    def gram_matrix(self) -> Array:
+        """A correction would square the loss of digits, so dense tiles are centred outright."""
+        if self.storage != "dense":
+            return super().gram_matrix()
+        self.passes.count += 1
+        return in_tiles(self.original).blocks.sum(
+            lambda tile, _: Dense(self._centred(tile.toarray())).gram_matrix()
+        )
+
+    def _centred(self, rows: Array) -> Array:
+        return self._weighted((rows - self.mean).T).T
 
     def toarray(self) -> Array:
         self.passes.count += 1
-        return self._weighted((self.original.toarray() - self.mean).T).T
+        return self._centred(self.original.toarray())
+
+    def rounded(self, precision: Precision, width: int) -> Operator | None:
+        if (rounded := self.original.rounded(precision, width)) is None:
+            return None
+        rounded.passes = self.passes
+        return Centred(rounded, *self._given)
 
 
-def centred(A: Operator, mean: Array, weights: Array, spread: float) -> Operator:
+def _shifted(block: Stored, shift: NDArray[Any]) -> tuple[Stored, NDArray[Any]]:
+    """block - shift, where that keeps the block's storage, and the part of `shift` still owed.
+
+    A sparse column is shifted only if it is full. Any other holds a zero, so its mean is within
+    sqrt(m) times its spread.
+    """
+    device = block.backend.device
+    if not isinstance(block, Sparse):
+        return Dense(block.matrix - device.to_device(shift), block.name), 0 * shift
+    xp, values = block.backend.xp, block.matrix.data
+    if len(values) < block.shape[0]:  # too few entries for a full column
+        return block, shift
+    columns = block.matrix.indices if block.matrix.format == "csr" else block.triplets()[2]
+    full = device.to_host(xp.bincount(columns, minlength=len(shift))) == block.shape[0]
+    taken = np.where(full, shift, 0)
+    return block.with_values(values - device.to_device(taken)[columns]), shift - taken
+
+
+def centred(A: Operator, mean: NDArray[Any], weights: NDArray[Any], spread: float) -> Operator:
     """(A - mean) * weights, given `spread`, the root-mean-square norm of one of its rows."""
     harmful = float(norm(mean * weights)) > _HARMLESS_MEAN * spread
-    weights = None if bool((weights == 1).all()) else weights
+    factors = None if (weights == 1).all() else weights
 
     def centre(block: Any) -> Operator:
         if not (harmful and isinstance(block, Stored)):
-            return Centred(block, mean, weights)
+            return Centred(block, mean, factors)
         rounded = cast(mean, block.dtype)
         shifted, owed = _shifted(block, rounded)
-        return Centred(shifted, owed + (mean - rounded), weights)
+        return Centred(shifted, owed + (mean - rounded), factors)
 
-    if harmful or (A.storage == "dense" and A.shape[1] <= _NARROW):
-        A = in_tiles(A)
+    A = in_tiles(A) if harmful else A
     return A.mapped(centre) if isinstance(A, Blocked) else centre(A)

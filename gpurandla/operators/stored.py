@@ -1,12 +1,13 @@
 """Operators over matrices that are held in memory."""
 
+import functools
 from abc import abstractmethod
 from typing import Any, Self
 
-import numpy as np
-
-from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import contiguous, transpose
+from gpurandla.backends import Array, SparseMatrix, backend_of
+from gpurandla.backends.arrays import contiguous, single_dtype, transpose
+from gpurandla.backends.costs import Precision
+from gpurandla.backends.protocol import Product
 from gpurandla.operators.base import Operator
 from gpurandla.operators.capabilities import Entries
 
@@ -14,44 +15,55 @@ from gpurandla.operators.capabilities import Entries
 class Stored(Operator):
     def __init__(self, matrix: Any, name: str = "A") -> None:
         super().__init__(matrix.shape[-2:], matrix.dtype, backend_of(matrix), name)
-        self.matrix = matrix
+        self._held, self.batch = matrix, tuple(matrix.shape[:-2])
+
+    @property
+    def matrix(self) -> Any:
+        return self._held
 
     @property
     @abstractmethod
     def _part(self) -> Any:
         """The part of the back end that serves this kind of matrix."""
 
+    @abstractmethod
+    def _transposed(self) -> Self: ...
+
     @property
     def entries(self) -> Entries:
         return Entries(self.squared_norms, self.dtype, self.name)
 
     def read(self) -> Any:
-        """The matrix itself, for a kernel that makes one pass over it."""
+        """The matrix for a kernel that makes one linear pass, where repeated positions add up."""
         self.passes.count += 1
-        return self.matrix
+        return self._held
 
     def _product(self, X: Array) -> Array:
-        return self._part.matmul(self.matrix, X)
+        return self._part.matmul(self._held, X)
 
     def _transposed_product(self, X: Array) -> Array:
         return self.T._product(X)
 
     @property
     def T(self) -> Self:
-        matrix = transpose(self.matrix) if self.storage == "dense" else self.matrix.T
-        twin = type(self)(matrix, self.name)
+        twin = self._transposed()
         twin.passes = self.passes
         return twin
 
-    def rows(self, indices: Array, weights: Array = None) -> Any:
+    def rows(self, indices: Array, weights: Array | None = None) -> Any:
         weights = self.backend.xp.ones(len(indices)) if weights is None else weights
         return self._part.gather(self.matrix, indices, weights)
 
-    def columns(self, indices: Array, weights: Array = None) -> Any:
-        return self.T.rows(indices, weights).T
+    def columns(self, indices: Array, weights: Array | None = None) -> Any:
+        return type(self)(self.matrix.T, self.name).rows(indices, weights).T
 
     def squared_norms(self, axis: int, scale: float) -> Array:
-        return self._part.squared_norms(self.read(), axis, scale)
+        self.passes.count += 1
+        return self._part.squared_norms(self.matrix, axis, scale)
+
+    def column_moments(self, origin: Array, scale: float) -> Array:
+        self.passes.count += 1
+        return self._part.column_moments(self.matrix, origin, scale)
 
 
 class Dense(Stored):
@@ -66,42 +78,76 @@ class Dense(Stored):
     def _part(self) -> Any:
         return self.backend.dense
 
+    def _transposed(self) -> Self:
+        return type(self)(transpose(self._held), self.name)
+
     def toarray(self) -> Array:
         return self.read()
+
+    def gram_matrix(self) -> Array:
+        return self.backend.dense.inner(self.read(), self._held)
 
     def _swept(self, X: Array, U: Array) -> tuple[Array, Array]:
         return self.backend.dense.sweep(self.read(), X, U)
 
-    def in_single(self, width: int) -> Operator | None:
-        pays = self.backend.dense.single_precision_pays(self.matrix, width)
-        return _Rounded(self) if pays else None
+    def rounded(self, precision: Precision, width: int) -> Operator | None:
+        possible = self.backend.dense.can_round(self._held, precision, width)
+        return _Rounded(self, precision) if possible else None
 
 
 class _Rounded(Operator):
-    """A float64 matrix whose entries are rounded to float32 as they are read."""
+    """A dense matrix whose products are taken in a lower precision than its own."""
 
-    def __init__(self, A: Dense) -> None:
-        super().__init__(A.shape, np.float32, A.backend, A.name)
-        self.matrix, self.passes = A.matrix, A.passes
+    storage = "dense"
+
+    def __init__(self, A: Dense, precision: Precision) -> None:
+        super().__init__(A.shape, single_dtype(A.dtype), A.backend, A.name)
+        self.original, self.precision, self.passes = A, precision, A.passes
+
+    @functools.cached_property
+    def _rounded(self) -> tuple[Array, Product]:
+        """Made on first use, since a plan only asks whether rounding is possible."""
+        return self.backend.dense.rounded(self.original.matrix, self.precision)
 
     def _product(self, X: Array) -> Array:
-        return self.backend.dense.matmul(self.matrix, X)
+        matrix, multiply = self._rounded
+        return multiply(matrix, X)
 
     def _transposed_product(self, X: Array) -> Array:
-        return self.backend.dense.matmul(self.matrix.T, X)
+        matrix, multiply = self._rounded
+        return multiply(transpose(matrix), X)
 
 
 class Sparse(Stored):
-    """A CSR or CSC matrix with sorted indices and no duplicates."""
+    """A CSR or CSC matrix. Products take it as it came; `matrix` is sorted, without duplicates."""
 
     storage = "sparse"
+
+    def __init__(self, matrix: SparseMatrix, name: str = "A", canonical: bool = True) -> None:
+        super().__init__(matrix, name)
+        self.nnz, self._is_canonical = int(matrix.nnz), canonical
+
+    @property
+    def matrix(self) -> SparseMatrix:
+        if not self._is_canonical:
+            self._held = self.backend.sparse.canonical(self._held, self.dtype)
+            self._is_canonical = True
+        return self._held
 
     @property
     def _part(self) -> Any:
         return self.backend.sparse
 
+    def _transposed(self) -> Self:
+        return type(self)(self._held.T, self.name, self._is_canonical)
+
+    def gram(self, X: Array) -> Array:
+        self.passes.count += 1
+        return self._apply(lambda X: self.backend.sparse.gram(self._held, X), X)
+
     def toarray(self) -> Array:
-        return self.read().toarray()
+        self.passes.count += 1
+        return self.matrix.toarray()
 
     def with_values(self, values: Array) -> "Sparse":
         """The same pattern with other entries."""
@@ -119,7 +165,7 @@ def stored(matrix: Any, name: str = "A") -> Stored:
     """The operator of a matrix that the library made, and that needs no checks."""
     sparse = backend_of(matrix).sparse
     if sparse.is_sparse(matrix):
-        return Sparse(sparse.canonical(matrix, matrix.dtype), name)
+        return Sparse(sparse.compressed(matrix, matrix.dtype), name, canonical=False)
     return Dense(matrix, name)
 
 

@@ -32,6 +32,7 @@ class Streamed(Sequential):
         super().__init__(source.shape, dtype, backend)
         self.source, self.memory, self.progress = source, memory, progress
         self.storage = "dense" if source.nnz is None else "sparse"
+        self.nnz = self.nnz if source.nnz is None else source.nnz
         m, n = self.shape
         entries = n if source.nnz is None else 1 + 2 * source.nnz // m  # an entry and its index
         self._row_bytes = entries * self.dtype.itemsize
@@ -53,9 +54,9 @@ class Streamed(Sequential):
         if self.storage == "dense":
             return Dense(self.backend.device.to_device(np.asarray(matrix, self.dtype)), self.name)
         moved = self.backend.device.to_device(
-            get_backend("cpu").sparse.canonical(matrix, self.dtype)
+            get_backend("cpu").sparse.compressed(matrix, self.dtype)
         )
-        return Sparse(self.backend.sparse.canonical(moved, self.dtype), self.name)
+        return Sparse(moved, self.name, canonical=False)
 
     def _blocks(self, first: int) -> Any:
         """Generates the blocks from row `first` on. A thread reads one block ahead."""

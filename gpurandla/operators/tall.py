@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import cast, real_dtype
+from gpurandla.backends import Array, backend_of, to_host
+from gpurandla.backends.arrays import moved, real_dtype
 from gpurandla.backends.keys import Key
 from gpurandla.operators.distributed import Distributed, is_distributed
+from gpurandla.operators.wrap import backend_of_input
 
 
 def _blocks(Y: Any) -> Distributed:
@@ -13,15 +14,15 @@ def _blocks(Y: Any) -> Distributed:
 
 
 def times(Y: Any, W: Array) -> Any:
-    """Y @ W, in the dtype of Y."""
-    if is_distributed(Y):
-        return _blocks(Y).image(W)
-    return backend_of(Y).dense.matmul(Y, cast(W, Y.dtype))
+    """Y @ W in the dtype of Y, for a small W that may be on the host."""
+    backend = backend_of_input(Y)
+    W = moved(to_host(W) if backend.name == "cpu" else W, backend, Y.dtype)
+    return _blocks(Y).image(W) if is_distributed(Y) else backend.dense.matmul(Y, W)
 
 
 def rescaled(Y: Any, factors: Array) -> Any:
-    """Y with its columns multiplied by real factors; in place unless it is distributed."""
-    factors = cast(factors, real_dtype(Y.dtype))
+    """Y with its columns multiplied by `factors`; in place unless it is distributed."""
+    factors = moved(factors[..., None, :], backend_of_input(Y), Y.dtype)
     if is_distributed(Y):
         return _blocks(Y).blocks.map(lambda block, _: block.toarray() * factors)
     Y *= factors
@@ -45,7 +46,7 @@ def with_noise(Y: Any, key: Key, sizes: Array, start: int = 0) -> Any:
         )
     real = real_dtype(Y.dtype)
     noise = backend_of(Y).random.table(key, "normal", Y.shape[-2:], real, start)
-    return Y + noise * cast(sizes[..., None, :], real)
+    return Y + noise * moved(sizes[..., None, :], backend_of(Y), real)
 
 
 def peak_rows(Y: Any) -> Array:

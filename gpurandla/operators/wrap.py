@@ -164,7 +164,8 @@ def as_operator(
         return streamed(Held(A), backend).renamed(name)
     if backend.sparse.is_sparse(A):
         check_shape(A.shape, name)
-        return Sparse(backend.sparse.canonical(A, working_dtype(A.dtype, name)), name)
+        matrix = backend.sparse.compressed(A, working_dtype(A.dtype, name))
+        return Sparse(matrix, name, canonical=False)
     if is_matrix_free(A):
         check_shape(A.shape, name)
         return MatrixFree(A, working_dtype(getattr(A, "dtype", None), name), backend, name)

@@ -1,22 +1,30 @@
 """Results of the low-rank methods. `error` estimates |A - approximation|_F / |A|_F."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from gpurandla.backends import Array
 from gpurandla.backends.arrays import adjoint
 from gpurandla.results.base import Result, result
 
+Route: TypeAlias = Literal["krylov", "subspace", "gram", "exact"]
+
 
 @result
 class SVDResult(Result):
-    """A is about (U * s) @ Vh. For a stack, `error` and `converged` have one entry a matrix."""
+    """A is about (U * s) @ Vh. For a stack, `error` and `converged` have one entry a matrix.
+
+    `residuals` estimates, for each triplet, the larger of |A^H u - s v| and |A v - s u|, over s.
+    It and `route`, which names what ran, are None for the methods that have neither.
+    """
 
     U: Array
     s: Array
     Vh: Array
-    error: Any
-    converged: Any
+    error: float | Array
+    converged: bool | Array
     n_passes: int
+    residuals: Array | None = None
+    route: Route | None = None
 
     _unpacks = ("U", "s", "Vh")
 
@@ -29,6 +37,7 @@ class RangeResult(Result):
     error: float
     converged: bool
     n_passes: int
+    route: Route | None = None
 
     def _factors(self, A: Any) -> tuple[Any, ...]:
         return self.Q, adjoint(self.Q), A
@@ -36,13 +45,18 @@ class RangeResult(Result):
 
 @result
 class EighResult(Result):
-    """A is about (eigenvectors * eigenvalues) @ eigenvectors^H; largest magnitude first."""
+    """A is about (eigenvectors * eigenvalues) @ eigenvectors^H; largest magnitude first.
+
+    `residuals` estimates |A v - value v| / |value| for each pair, and `route` names what ran.
+    """
 
     eigenvalues: Array
     eigenvectors: Array
     error: float
     converged: bool
     n_passes: int
+    residuals: Array | None = None
+    route: Route | None = None
 
     _unpacks = ("eigenvalues", "eigenvectors")
 

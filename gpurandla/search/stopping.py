@@ -1,93 +1,54 @@
-"""Estimates the relative error left in a rising sequence of Ritz values.
+"""How far each Ritz value has left to rise, judged by its residual.
 
-Weyl's bound is safe, but loose unless the spectrum falls fast. Beside it stands the larger of two
-guesses: the last changes continued as a geometric series, and what theory leaves after this many
-iterations. The margins are empirical; tests/long/survey.py checks them.
+A Ritz pair with residual r, a gap g above everything that the space has yet to resolve, rises by
+2 r^2 / (g + sqrt(g^2 + 4 r^2)) in a problem of order two. That is r^2 / g for a wide gap, and r
+inside a cluster. No test short of an exact solution is certain, since a vector that the start all
+but missed leaves no trace. The margins below cover that; tests/long/survey.py checks them.
 """
 
-import math
-
 import numpy as np
-from numpy.typing import NDArray
 
-Values = NDArray[np.float64]
+from gpurandla.backends.arrays import epsilon
+from gpurandla.search.goal import Values
+from gpurandla.search.space import SearchSpace
 
-_SLOWEST_RATE = 0.99
-_STEPS_TO_FILL = 5  # after these, a Krylov space holds a cluster two blocks wide
+# What is unresolved begins at the last value of the block. That value is itself too low, by a few
+# of the residuals around it at first, and by fewer with each iteration.
+_EDGE_RESIDUALS = 4
+# The worst of many values is not understated by chance, but the worst of a few can be.
+_FEW_VALUES = 6
+# A shallow space has not yet amplified what its start was short of, such as a spike over a plateau.
+_SHALLOW = 8
+_POWERED = 1 / 4  # the depth that power steps are worth, however many: they span nothing new
+
+_NOISE = 8  # in units of eps times the largest value: no method resolves a value more finely
 
 
-def _ratio(last: Values, before: Values) -> Values:
-    return last / np.maximum(before, 1e-300)
+def rounding_residuals(space: SearchSpace, count: int) -> Values:
+    """The residuals that rounding alone can leave."""
+    s, eps = space.s, epsilon(space.A.dtype)
+    size = np.maximum(s[..., :count], _NOISE * eps * s[..., :1]) ** (space.power - 1)
+    return np.asarray(_NOISE / 2 * eps * np.linalg.norm(s, axis=-1, keepdims=True) * size)
 
 
-def _series(rate: Values) -> Values:
-    """The changes still to come as a multiple of the last."""
-    rate = np.minimum(rate, _SLOWEST_RATE)
-    return rate / (1 - rate)
+def value_errors(space: SearchSpace, rank: int, width: int) -> Values:
+    """The relative error of each of the leading `rank` values, for blocks of `width` columns."""
+    values, s = abs(space.values[..., :width]), space.s[..., :rank]
+    residuals = np.maximum(space.residuals[..., :width] - rounding_residuals(space, width), 0)
+    around = np.sqrt(np.mean(residuals[..., min(rank, width - 1) :] ** 2, axis=-1, keepdims=True))
+    edge = values[..., -1:] + _EDGE_RESIDUALS * around / (
+        1 + space.power_steps + space.krylov_steps
+    )
+    r, g = residuals[..., :rank], np.maximum(values[..., :rank] - edge, 0)
+    rise = 2 * r**2 / np.maximum(g + np.hypot(g, 2 * r), np.finfo(float).tiny)
+    depth = 1 + space.krylov_steps + _POWERED * (space.power_steps > 0)
+    rise *= (1 + _FEW_VALUES / rank) * (1 + _SHALLOW / depth**3)
+    noise = np.maximum(_NOISE * epsilon(space.A.dtype) * s[..., :1], np.finfo(float).tiny)
+    change = (values[..., :rank] + rise) ** (1 / space.power) - s
+    return np.asarray(np.maximum(change - noise, 0) / np.maximum(s, noise))
 
 
-class Progress:
-    """Follows the leading `rank` values of an iteration whose blocks have `width` columns."""
-
-    def __init__(self, rank: int, width: int, method: str, eps: float, stride: int) -> None:
-        self._rank, self._width, self._eps, self._stride = rank, width, eps, stride
-        self._is_krylov = method == "krylov"
-        self._luck = 1 + 4 / math.sqrt(rank)  # the fewer the values, the less chance evens out
-        # Subspace iteration pauses while a direction that the start nearly missed catches up.
-        self._margin = stride * (self._luck if self._is_krylov else 5)
-        # Its single steps can also be smaller than the noise, and still add up to much more.
-        self._ignored = 1 if self._is_krylov else 1 / 16
-        self._seen: list[Values] = []
-
-    def errors(self, values: Values, headroom: Values) -> tuple[Values, Values]:
-        """A cautious estimate to stop by, and one from each value's own rate to steer by.
-
-        `values` are the leading Ritz values, two blocks of them if there are as many.
-        """
-        s = values[..., : self._rank]
-        self._seen.append(s)
-        self._noise = 8 * self._eps * s[..., :1]  # no method resolves a value more finely
-        self._size = np.maximum(s, np.maximum(self._noise, np.finfo(float).tiny))
-        bound = np.maximum(headroom - 4 * self._noise, 0) / self._size
-        done = (len(self._seen) - 1) // self._stride
-        if done < 2:
-            return bound, bound
-        # Slow progress stands clear of noise over a long span, and a fresh stall in a short one.
-        spans = {1, max(1, done // 3)}
-        continued = np.max([self._continued(values, span, done) for span in spans], axis=0)
-        before, last = self._changes(max(spans))
-        # A value that has stopped moving altogether is believed, whatever theory allows.
-        allowed = np.minimum(self._left_in_theory(values, done), 300 * self._luck * last)
-        own = np.minimum(2.5 * last * _series(_ratio(last, before)), continued)
-        cautious, likely = (np.minimum(bound, np.maximum(x, allowed)) for x in (continued, own))
-        return cautious, likely
-
-    def _changes(self, span: int) -> tuple[Values, Values]:
-        """The relative changes over the last two stretches of `span` iterations."""
-        seen = np.stack([self._seen[-1 - back * span * self._stride] for back in (2, 1, 0)])
-        changes = np.maximum(abs(np.diff(seen, axis=0)) - self._ignored * self._noise, 0)
-        return changes[0] / self._size, changes[1] / self._size
-
-    def _gap_and_rate(self, values: Values, blocks: int) -> tuple[Values, Values]:
-        """Each value's relative gap to the end of so many blocks, and the rate that it promises."""
-        ratio = np.minimum(values[..., : blocks * self._width][..., -1:] / self._size, 1)
-        chebyshev = 1 + np.sqrt(1 - ratio**2) if self._is_krylov else 1
-        return 1 - ratio, (ratio / chebyshev) ** 4
-
-    def _continued(self, values: Values, span: int, done: int) -> Values:
-        """At the rate observed, but no faster than the gap to the end of the block allows."""
-        before, last = self._changes(span)
-        seen = _ratio(last.max(axis=-1, keepdims=True), before.max(axis=-1, keepdims=True))
-        promised = self._gap_and_rate(values, 1)[1] ** span
-        caution = 1.5 if self._is_krylov else 2.5  # Krylov spaces tend to beat their promise
-        to_come = np.maximum(2.5 * _series(seen), caution * _series(promised))
-        return self._margin * last * np.maximum(to_come, 3 if done == 2 else 0.5)
-
-    def _left_in_theory(self, values: Values, done: int) -> Values:
-        """In a cluster wider than the block, values race to the cluster and then stall.
-
-        They start out wrong by about the gap, however quiet the last steps were.
-        """
-        blocks = 2 if self._is_krylov and done >= _STEPS_TO_FILL else 1
-        gap, rate = self._gap_and_rate(values, blocks)
-        return 5 * self._luck * gap * rate ** (done + 1 - blocks)
+def relative_residuals(residuals: Values, s: Values, power: int, dtype: object) -> Values:
+    """Over their values, and no smaller than the rounding of the factors, which probes miss."""
+    floor = epsilon(dtype) * s[..., :1] * s ** (power - 1)
+    return np.asarray(np.hypot(residuals, floor) / np.where(s > 0, s**power, np.inf))

@@ -128,8 +128,8 @@ def _explicit_product(sketches: Sequence[Sketch], block: Operator, start: int) -
 
     step = _tile_rows(backend, sum(S.shape[0] for S in sketches))
     if isinstance(block, Sparse):  # its tiles are copies, which a table of its own size spares
-        step = max(step, 2 * int(block.matrix.nnz) // sum(S.shape[0] for S in sketches))
-    if rows <= step or not isinstance(block, Stored) or block.matrix.ndim > 2:
+        step = max(step, 2 * block.nnz // sum(S.shape[0] for S in sketches))
+    if rows <= step or not isinstance(block, Stored) or block.batch:
         return product(block, start)
     matrix = block.read()
     if isinstance(block, Dense) and not matrix.flags.c_contiguous:  # its row tiles are copies

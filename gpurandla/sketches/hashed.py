@@ -39,7 +39,7 @@ class SparseSign(Sketch):
         return backend.sparse.from_triplets(values.ravel(), owners, buckets.ravel(), (count, d))
 
     def _has_kernel(self, block: Operator) -> bool:
-        return isinstance(block, Stored) and block.matrix.ndim == 2
+        return isinstance(block, Stored) and not block.batch
 
     def _kernel(self, block: Stored, start: int) -> Array:
         part = block.backend.sketch

@@ -75,9 +75,7 @@ class _Subsampled(Sketch):
         return cast(entries * (draws.signs[positions] * self.shape[0] ** -0.5), dtype)
 
     def _has_kernel(self, block: Operator) -> bool:
-        return (
-            isinstance(block, Dense) and block.matrix.ndim == 2 and block.shape[0] == self.shape[1]
-        )
+        return isinstance(block, Dense) and not block.batch and block.shape[0] == self.shape[1]
 
     def _kernel(self, block: Stored, start: int) -> Array:
         return self._transform(block.backend, block.read())

@@ -4,10 +4,10 @@ from typing import Any, Self
 
 from sklearn.utils.validation import check_is_fitted
 
-from gpurandla.backends.arrays import cast, real_dtype
+from gpurandla.backends.arrays import moved, real_dtype
 from gpurandla.lowrank.pca import pca
 from gpurandla.operators import as_operator, public
-from gpurandla.operators.centred import column_moments
+from gpurandla.operators.moments import column_moments
 from gpurandla.sklearn.base import Transformer
 
 
@@ -113,4 +113,4 @@ class TruncatedSVD(_Decomposition):
 @public
 def _variances(X: Any) -> Any:
     X = as_operator(X, "X")
-    return cast(column_moments(X).spread ** 2 / X.shape[0], real_dtype(X.dtype))
+    return moved(column_moments(X).spread ** 2 / X.shape[0], X.backend, real_dtype(X.dtype))

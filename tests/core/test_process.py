@@ -203,9 +203,9 @@ def test_kernels_are_cached_until_any_of_their_sources_changes(tmp_path):
     )
     code = """
         import gpurandla as gr, numpy as np
-        from gpurandla.backends.cpu import dense
-        total = dense.squared_norms(np.full((1, 4), 3.0), 1, 1.0)[0]
-        print(total, len(dense._row_squares.stats.cache_hits))
+        from gpurandla.backends.cpu import reductions
+        total = reductions.squared_norms(np.full((1, 4), 3.0), 1, 1.0)[0]
+        print(total, len(reductions._row_squares.stats.cache_hits))
     """
     options = {"cwd": tmp_path, "env": {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
     assert [python(code, "", **options) for _ in range(2)] == [["36.0", "0"], ["36.0", "1"]]

@@ -27,13 +27,14 @@ def precisions(monkeypatch):
 @pytest.mark.parametrize("shape", [(1100, 900), (900, 1100)])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_factors_keep_double_precision(precisions, shape, seed):
-    A = planted(*shape, SLOW)
+    truth = np.r_[30, SLOW[1:]]  # the first vector converges fully, and would show any rounding
+    A = planted(*shape, truth)
     U, s, Vh = svd = gr.rsvd(A, 30, rng=seed)
     assert precisions.count("f") == svd.n_passes - 1 and precisions[-1] == "d"
     assert U.dtype == s.dtype == Vh.dtype == np.float64 and svd.converged
     assert max(distance(np.eye(30), Q.T @ Q) for Q in (U, Vh.T)) < 1e-14
     assert distance(np.diag(s), U.T @ A @ Vh.T) < 1e-14
-    assert s == pytest.approx(SLOW[:30], rel=1e-2) and s[0] == pytest.approx(1, rel=1e-11)
+    assert s == pytest.approx(truth[:30], rel=1e-2) and s[0] == pytest.approx(30, rel=1e-11)
     assert 0.5 < svd.error / distance(A, rebuilt(svd)) < 2
 
 

@@ -8,14 +8,23 @@ import contextlib
 import numpy as np
 import scipy.linalg
 
-from gpurandla.backends.arrays import adjoint, as_real, cast, conj, double, norm_by_scaling, spans
+from gpurandla.backends.arrays import adjoint, cast, conj, double, norm_by_scaling, spans
+from gpurandla.backends.costs import Precision
 from gpurandla.backends.cpu import narrow
 from gpurandla.backends.cpu.blas import subtract_product as subtract_product
 from gpurandla.backends.cpu.blas_threads import blas_is_serial
-from gpurandla.backends.cpu.jit import kernel, scaled_square
+from gpurandla.backends.cpu.jit import kernel
+from gpurandla.backends.cpu.reductions import column_dots as column_dots
+from gpurandla.backends.cpu.reductions import column_moments as column_moments
+from gpurandla.backends.cpu.reductions import peaks as peaks
+from gpurandla.backends.cpu.reductions import remove_phases as remove_phases
+from gpurandla.backends.cpu.reductions import squared_norms as squared_norms
 from gpurandla.backends.cpu.threads import lapack_threads, split
-from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
+from gpurandla.backends.protocol import Array, Product
+from gpurandla.backends.small import cholesky_round as cholesky_round
+from gpurandla.backends.small import gram_eigh as gram_eigh
 
+_WIDENED_ENTRIES = 1 << 14  # operands of `inner` this small are multiplied in double outright
 _SINGLE_PRECISION_RUN = 1 << 15  # rows that one float32 product may sum over
 _COMPUTE_BOUND_WIDTH = 32  # a narrower product waits for memory in either precision
 _SUBSTITUTION_BLOCK = 64
@@ -43,12 +52,17 @@ def matmul(A: Array, X: Array) -> Array:
     return out.T
 
 
-def single_precision_pays(A: Array, width: int) -> bool:
-    return A.dtype == np.float64 and width >= _COMPUTE_BOUND_WIDTH and narrow.pays(A, width)
+def can_round(A: Array, precision: Precision, width: int) -> bool:
+    """Only the narrow product rounds A as it reads it; BLAS would need a copy."""
+    return precision == "float32" and width >= _COMPUTE_BOUND_WIDTH and narrow.pays(A, width)
+
+
+def rounded(A: Array, precision: Precision) -> tuple[Array, Product]:
+    return A, matmul
 
 
 def inner(X: Array, Y: Array) -> Array:
-    if X.size + Y.size <= WIDENED_ENTRIES:
+    if X.size + Y.size <= _WIDENED_ENTRIES:
         return adjoint(double(X)) @ double(Y)
 
     def part(rows: slice) -> Array:
@@ -202,45 +216,6 @@ def solve_triangular(R: Array, B: Array, lower: bool = False) -> Array:
 def pivots(B: Array, count: int) -> Array:
     geqp3 = scipy.linalg.get_lapack_funcs("geqp3", (B,))
     return geqp3(B, lwork=40 * (B.shape[1] + 1))[1][:count].astype(np.int64) - 1
-
-
-@kernel
-def _row_squares(A: Array, scale: float, out: Array) -> None:
-    for i in range(A.shape[0]):
-        total = 0.0
-        for j in range(A.shape[1]):
-            total += scaled_square(A[i, j], scale)
-        out[i] = total
-
-
-@kernel
-def _column_squares(A: Array, scale: float, out: Array) -> None:
-    rows = A.shape[0]
-    for i in range(0, rows - 3, 4):  # four rows a visit to `out`, which may not fit the cache
-        for j in range(A.shape[1]):
-            upper = scaled_square(A[i, j], scale) + scaled_square(A[i + 1, j], scale)
-            out[j] += upper + scaled_square(A[i + 2, j], scale) + scaled_square(A[i + 3, j], scale)
-    for i in range(rows - rows % 4, rows):
-        for j in range(A.shape[1]):
-            out[j] += scaled_square(A[i, j], scale)
-
-
-def squared_norms(A: Array, axis: int, scale: float) -> Array:
-    if not A.flags.c_contiguous:
-        A, axis = np.ascontiguousarray(A.T), 1 - axis
-    parts = as_real(A)
-    if axis == 1:
-        out = np.empty(len(A))
-        split(lambda i, j: _row_squares(parts[i:j], scale, out[i:j]), len(A), parts.size)
-        return out
-
-    def column_squares(first: int, last: int) -> Array:
-        partial = np.zeros(parts.shape[1])
-        _column_squares(parts[first:last], scale, partial)
-        return partial
-
-    total: Array = sum(split(column_squares, len(A), parts.size))
-    return total[::2] + total[1::2] if A.dtype.kind == "c" else total
 
 
 @kernel

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpurandla.backends.costs import HOST, Costs
 from gpurandla.backends.cpu import blas_threads
 from gpurandla.backends.cpu.threads import run_all, thread_count
 from gpurandla.io.limits import available_memory
@@ -37,6 +38,10 @@ def from_interface(A: Any) -> Any:
 def map_pieces(work: Callable[[Any], Any], pieces: Sequence[Any]) -> list[Any]:
     caller = contextvars.copy_context()  # carries NumPy's error state to the pool
     return run_all(lambda piece: caller.copy().run(work, piece), pieces)
+
+
+def costs(index: int) -> Costs:
+    return HOST
 
 
 def lanes() -> int:

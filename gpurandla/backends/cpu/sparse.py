@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse
 from numba.extending import register_jitable
 
-from gpurandla.backends.arrays import as_real, real_dtype
+from gpurandla.backends.arrays import as_real, conj, real_dtype
 from gpurandla.backends.cpu.jit import kernel, scaled_square
+from gpurandla.backends.cpu.reductions import deviation
 from gpurandla.backends.cpu.simd import (
     LINE_BYTES,
     aligned_zeros,
@@ -27,14 +28,18 @@ def is_sparse(A: Any) -> bool:
     return bool(scipy.sparse.issparse(A))
 
 
-def canonical(A: Any, dtype: Any) -> SparseMatrix:
+def compressed(A: Any, dtype: Any) -> SparseMatrix:
     if A.format not in ("csr", "csc"):
         if A.format == "coo":  # widen first: duplicates of a small integer type would wrap
             A = scipy.sparse.coo_array((A.data.astype(dtype), (A.row, A.col)), shape=A.shape)
         A = A.tocsr()
     kind = scipy.sparse.csr_array if A.format == "csr" else scipy.sparse.csc_array
     arrays = A.data.astype(dtype, copy=False), A.indices, A.indptr
-    shared = kind(tuple(map(np.ascontiguousarray, arrays)), shape=A.shape)
+    return kind(tuple(map(np.ascontiguousarray, arrays)), shape=A.shape)
+
+
+def canonical(A: Any, dtype: Any) -> SparseMatrix:
+    shared = compressed(A, dtype)
     if not shared.has_canonical_format:
         shared = shared.copy()
         shared.sum_duplicates()
@@ -168,6 +173,38 @@ def matmul(A: SparseMatrix, X: Array) -> Array:
     for partial in others:
         out += partial
     return np.ascontiguousarray(out[:, :width])
+
+
+def gram(A: SparseMatrix, X: Array) -> Array:
+    return conj(matmul(A.T, conj(matmul(A, X))))
+
+
+@kernel
+def _add_moments(
+    indptr: Array,
+    indices: Array,
+    parts: Array,
+    by_index: bool,
+    origin: Array,
+    scale: float,
+    out: Array,
+) -> None:
+    count = parts.shape[1]
+    for i in range(len(indptr) - 1):
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            j = np.uint64(indices[p] if by_index else i)
+            for part in range(count):
+                d = deviation(parts[p, part], origin[j, part], scale)
+                out[j, 2 * part] += d
+                out[j, 2 * part + 1] += d * d
+            out[j, 2 * count] += 1
+
+
+def column_moments(A: SparseMatrix, origin: Array, scale: float) -> Array:
+    parts, origin = as_real(A.data[:, None]), as_real(origin[:, None].copy())
+    out = np.zeros((A.shape[1], 2 * parts.shape[1] + 1))
+    _add_moments(A.indptr, A.indices, parts, A.format == "csr", origin, scale, out)
+    return out
 
 
 @kernel

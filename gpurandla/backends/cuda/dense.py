@@ -1,62 +1,45 @@
 """Dense algebra by cuBLAS and cuSOLVER, whose failures CuPy ignores unless told otherwise."""
 
-import math
+from typing import Any
 
 import cupy
 import cupyx
 import cupyx.scipy.linalg
 import numpy as np
 
-from gpurandla.backends.arrays import (
-    adjoint,
-    cast,
-    conj,
-    diagonal_of,
-    double,
-    epsilon,
-    norm_by_scaling,
-    spans,
-    transpose,
+from gpurandla.backends import small
+from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, transpose
+from gpurandla.backends.cuda.launch import (
+    MAX_SHARED_BYTES,
+    ROOM_BYTES,
+    block_each,
+    blocks_for,
+    launch,
+    strided,
 )
-from gpurandla.backends.cuda import device
-from gpurandla.backends.cuda.launch import BLOCK, blocks_for, launch
-from gpurandla.backends.protocol import WIDENED_ENTRIES, Array
+from gpurandla.backends.cuda.products import can_round as can_round
+from gpurandla.backends.cuda.products import inner as inner
+from gpurandla.backends.cuda.products import matmul as matmul
+from gpurandla.backends.cuda.products import rounded as rounded
+from gpurandla.backends.cuda.products import subtract_product as subtract_product
+from gpurandla.backends.cuda.reductions import column_dots as column_dots
+from gpurandla.backends.cuda.reductions import column_moments as column_moments
+from gpurandla.backends.cuda.reductions import norm as norm
+from gpurandla.backends.cuda.reductions import peaks as peaks
+from gpurandla.backends.cuda.reductions import remove_phases as remove_phases
+from gpurandla.backends.cuda.reductions import squared_norms as squared_norms
+from gpurandla.backends.protocol import Array, Eigenpairs
 
-_LAUNCH_BOUND = 1 << 18  # entries up to which launches cost more than reading them
-_ROW_PIECE = 4096  # entries that one team of lanes sums
 _PIVOT_TEAM = 8  # lanes to a candidate: a whole memory sector, and few shuffles
-_COLUMN_RUN = 64  # entries that one thread sums before its atomic addition
-
-
-def matmul(A: Array, X: Array) -> Array:
-    if A.ndim > 2 and not A.flags.c_contiguous:  # CuPy would copy a transposed stack
-        return transpose(transpose(X) @ transpose(A))
-    return A @ X
-
-
-def single_precision_pays(A: Array, width: int) -> bool:
-    return False  # cuBLAS would need a rounded copy of A
-
-
-def inner(X: Array, Y: Array) -> Array:
-    if X.size + Y.size <= WIDENED_ENTRIES:
-        return adjoint(double(X)) @ double(Y)
-    if X.size > Y.size:  # conjugating or transposing a stack copies it, so take the smaller
-        return adjoint(inner(Y, X))
-    return double(transpose(conj(X)) @ Y)
-
-
-def subtract_product(C: Array, V: Array, W: Array) -> None:
-    for band in spans(
-        C.shape[1], device.tile_bytes // (len(C) * C.itemsize)
-    ):  # bounds the temporary
-        part = C[:, band]
-        part -= (W[:, band].T @ V.T).T if C.strides[0] < C.strides[1] else V @ W[:, band]
+# One block does the whole of a matrix in our kernels. Above these orders cuSOLVER's many blocks
+# should be worth the calls around them.
+_CHOLESKY_ORDER, _JACOBI_ORDER = 384, 128
+_ROTATION_BYTES = 48  # as in jacobi.cu
 
 
 def sweep(A: Array, X: Array, U: Array) -> tuple[Array, Array]:
-    Y = A @ X + U
-    return Y, conj(A.T @ conj(Y))
+    Y = matmul(A, X) + U
+    return Y, inner(A, Y)
 
 
 def inverse_cholesky(G: Array) -> Array:
@@ -70,6 +53,51 @@ def inverse_cholesky(G: Array) -> Array:
     good &= (diagonal_of(L).real > 0).all(axis=-1)
     identity = cupy.broadcast_to(cupy.eye(n, dtype=G.dtype), G.shape)
     return cupy.where(good[..., None, None], adjoint(solve_triangular(L, identity, True)), np.nan)
+
+
+def _working_space(blocks: int, fixed: int, entries: int, dtype: Any) -> tuple[bool, Array, int]:
+    """Whether a block's `entries` fit its shared memory, a workspace if not, and bytes shared."""
+    size = fixed + entries * dtype.itemsize
+    fits = size <= MAX_SHARED_BYTES
+    return fits, cupy.empty(0 if fits else blocks * entries, dtype=dtype), size if fits else fixed
+
+
+def cholesky_round(G: Array, overlap: Array | None, dtype: Any) -> tuple[Array, Array]:
+    n, stack = G.shape[-1], G.shape[:-2]
+    if n > _CHOLESKY_ORDER and not stack:
+        return small.cholesky_round(G, overlap, dtype)
+    members, G = G.size // n**2, cupy.ascontiguousarray(G)
+    overlap = G[..., :0, :] if overlap is None else cupy.ascontiguousarray(overlap)
+    mix, report, grid = cupy.empty(G.shape, dtype), cupy.empty((*stack, 2, n)), block_each(members)
+    fits, workspace, shared = _working_space(
+        grid[0], ROOM_BYTES + (n + 1) // 2 * 16, n * n, G.dtype
+    )
+    launch(
+        "cholesky_round",
+        (dtype,),
+        grid,
+        *(G, overlap, members, n, overlap.shape[-2], epsilon(dtype), float(np.finfo(dtype).tiny)),
+        *(fits, workspace, mix, report),
+        shared=shared,
+    )
+    return mix, report
+
+
+def gram_eigh(T: Array, graded: bool) -> Eigenpairs:
+    """cuSOLVER's SVD would take a stack one member at a time."""
+    n = T.shape[-1]
+    if T.ndim == 2 or (n > _JACOBI_ORDER and not graded):
+        return small.gram_eigh(T, graded)
+    values, vectors, grid = (
+        cupy.empty(T.shape[:-1]),
+        cupy.empty(T.shape, T.dtype),
+        block_each(len(T)),
+    )
+    fixed = ROOM_BYTES + (n + 1) // 2 * _ROTATION_BYTES
+    fits, workspace, shared = _working_space(grid[0], fixed, 2 * n * n, T.dtype)
+    arguments = *strided(T), n, fits, workspace, values, vectors
+    launch("jacobi_eigh", (T.dtype,), grid, *arguments, shared=shared)
+    return Eigenpairs(values, vectors, graded=True)
 
 
 def eigh(G: Array) -> tuple[Array, Array]:
@@ -125,39 +153,6 @@ def pivots(B: Array, count: int) -> Array:
         arguments = candidates, rows, length, team, chosen[-1], norms
         launch("pivot_step", (B.dtype,), blocks_for(rows * team), *arguments)
     return cupy.concatenate(chosen)
-
-
-def norm(X: Array, axis: int | tuple[int, int] | None) -> Array:
-    if X.size > _LAUNCH_BOUND or X.dtype.kind not in "fc":
-        return norm_by_scaling(X, axis)
-    axes = [0, X.ndim - 1] if axis is None else (np.atleast_1d(axis) % X.ndim).tolist()
-    before, along, after = (
-        X.shape[: axes[0]],
-        X.shape[axes[0] : axes[-1] + 1],
-        X.shape[axes[-1] + 1 :],
-    )
-    out, sizes = cupy.empty(before + after), map(math.prod, (before, along, after))
-    arguments = cupy.ascontiguousarray(X), *sizes, out
-    launch(
-        "small_norms", (X.dtype,), blocks_for(out.size * BLOCK), *arguments, shared=BLOCK // 32 * 24
-    )
-    return out
-
-
-def squared_norms(A: Array, axis: int, scale: float) -> Array:
-    if not A.flags.c_contiguous:
-        A, axis = cupy.ascontiguousarray(A.T), 1 - axis
-    (rows, columns), out = A.shape, cupy.zeros(A.shape[1 - axis])
-    if axis == 1:
-        team = min(32, 1 << (columns - 1).bit_length())
-        grid = blocks_for(rows * -(-columns // _ROW_PIECE) * team)
-        launch("row_squares", (A.dtype,), grid, A, rows, columns, _ROW_PIECE, team, scale, out)
-    else:
-        stride = columns * -(-rows // _COLUMN_RUN)
-        launch(
-            "column_squares", (A.dtype,), blocks_for(stride), A, A.size, columns, stride, scale, out
-        )
-    return out
 
 
 def gather(A: Array, rows: Array, weights: Array) -> Array:

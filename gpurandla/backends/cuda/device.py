@@ -1,13 +1,15 @@
 """Finding GPUs, and moving data to and from them."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import cupy
 import cupyx.scipy.sparse
 import scipy.sparse
 
+from gpurandla.backends.cuda.cards import costs as costs
+from gpurandla.backends.cuda.precision import full_precision
 from gpurandla.backends.cuda.staging import Staging
 from gpurandla.errors import DeviceError
 
@@ -47,8 +49,10 @@ def index_of(A: Any) -> int:
     return int(holder.device.id) if isinstance(holder, cupy.ndarray) else resolve(None)
 
 
-def activate(index: int) -> AbstractContextManager[Any]:
-    return cupy.cuda.Device(index)
+@contextmanager
+def activate(index: int) -> Iterator[None]:
+    with cupy.cuda.Device(index), full_precision():
+        yield
 
 
 def schedule() -> AbstractContextManager[Any]:

@@ -10,6 +10,7 @@ from gpurandla.backends.cuda import sources
 from gpurandla.backends.cuda.sources import C_TYPES, TEMPLATE_RANGES, Kernel, Parameter
 
 BLOCK = 256  # as in transforms.cu
+ROOM_BYTES = 64  # of shared memory for a reduction over a block, as in common.cuh
 MAX_SHARED_BYTES = 48 << 10  # what every GPU grants without an attribute
 _MAX_GRID = (2**31 - 1, 65_535, 65_535)
 _BLOCKS_PER_PROCESSOR = 8
@@ -41,6 +42,24 @@ def resident_blocks() -> int:
 def blocks_for(jobs: int) -> tuple[int]:
     """The grid of a kernel whose threads stride over `jobs`."""
     return (min(-(-jobs // BLOCK), resident_blocks()),)
+
+
+def block_each(jobs: int) -> tuple[int]:
+    """The grid of a kernel whose blocks stride over `jobs`."""
+    return (min(jobs, resident_blocks()),)
+
+
+def strided(X: Any) -> tuple[Any, int, int, int, int]:
+    """A matrix or stack in place: the memory that it spans, its three strides, and its members."""
+    X = X[None] if X.ndim == 2 else X
+    steps = [
+        stride // X.itemsize * (size > 1) for stride, size in zip(X.strides, X.shape, strict=True)
+    ]
+    if min(steps) < 0:
+        raise ValueError(f"a kernel cannot follow the negative strides {X.strides}")
+    span = 1 + sum(step * (size - 1) for step, size in zip(steps, X.shape, strict=True))
+    flat = cupy.lib.stride_tricks.as_strided(X, (span if X.size else 0,), (X.itemsize,))
+    return flat, steps[0], steps[1], steps[2], len(X)
 
 
 def _array(where: str, parameter: Parameter, value: Any, device: int) -> Any:

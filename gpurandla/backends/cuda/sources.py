@@ -21,6 +21,7 @@ C_TYPES: dict[str, np.dtype[Any]] = {
 TEMPLATE_RANGES = {
     "T": ("float", "double", "Complex<float>", "Complex<double>"),
     "R": ("float", "double"),
+    "D": ("double", "Complex<double>"),
     "I": ("int", "i64"),
 }
 _DECLARATION = re.compile(
@@ -49,6 +50,7 @@ class Kernel:
         known = C_TYPES | {t: C_TYPES[name] for t, name in zip(self.templates, types, strict=True)}
         if "T" in known:
             known["Real<T>"] = np.finfo(known["T"]).dtype
+            known["Wide<T>"] = np.promote_types(known["T"], np.float64)
         return [Parameter(name, known[kind], bool(star)) for kind, star, name in self.declared]
 
 

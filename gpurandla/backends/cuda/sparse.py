@@ -1,4 +1,7 @@
-"""cupyx sparse matrices, multiplied by cuSPARSE."""
+"""cupyx sparse matrices, multiplied by our own kernels.
+
+CuPy's product wants its block in columns, which scatters every access, and sorts the matrix first.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -9,21 +12,27 @@ import cupyx.scipy.sparse
 import numpy as np
 
 from gpurandla.backends import host_elimination
-from gpurandla.backends.arrays import cast, real_dtype
+from gpurandla.backends.arrays import cast, conj, real_dtype
 from gpurandla.backends.cuda.launch import BLOCK, blocks_for, launch
 from gpurandla.backends.protocol import Array, SparseMatrix
+
+_WARP_CHUNK, _THREAD_CHUNK = 512, 32  # stored entries for each search of `indptr`
 
 
 def is_sparse(A: Any) -> bool:
     return bool(cupyx.scipy.sparse.issparse(A))
 
 
-def canonical(A: Any, dtype: Any) -> SparseMatrix:
+def compressed(A: Any, dtype: Any) -> SparseMatrix:
     if A.format not in ("csr", "csc"):
         A = A.tocsr()
     # A new object over the same arrays, made without the constructor's wait for the device.
-    shared = A.T.T if A.dtype == dtype else A.astype(dtype)
-    if not shared.has_canonical_format:  # or else the first product would mend the caller's
+    return A.T.T if A.dtype == dtype else A.astype(dtype)
+
+
+def canonical(A: Any, dtype: Any) -> SparseMatrix:
+    shared = compressed(A, dtype)
+    if not shared.has_canonical_format:  # summing in place would change the caller's arrays
         shared = shared.copy()
         shared.sum_duplicates()
     return shared
@@ -43,20 +52,57 @@ def stack(blocks: list[SparseMatrix]) -> SparseMatrix:
     return cupyx.scipy.sparse.vstack(blocks, format="csr")
 
 
-def matmul(A: SparseMatrix, X: Array) -> Array:
-    return (A @ X[:, 0])[:, None] if X.shape[1] == 1 else A @ X
-
-
 def kernel_arguments(A: SparseMatrix) -> tuple[Any, ...]:
     """How every sparse kernel's parameters begin."""
     arrays = map(cupy.ascontiguousarray, (cast(A.indptr, A.indices.dtype), A.indices, A.data))
     return *arrays, len(A.indptr) - 1, int(A.nnz)
 
 
+def _launch_by_chunks(name: str, A: SparseMatrix, mode: int, X: Array, *outputs: Array) -> None:
+    team, length = _team_and_chunk(width := X.shape[1])
+    grid = blocks_for(-(-A.nnz // length) * -(-width // team) * team)
+    arguments = *kernel_arguments(A), mode, length, team, X, width, *outputs
+    launch(name, (A.dtype, A.indices.dtype), grid, *arguments)
+
+
+def _team_and_chunk(width: int) -> tuple[int, int]:
+    """The lanes that share a chunk of entries, and its length: a warp gets the same in any case."""
+    team = min(32, 1 << (width - 1).bit_length())
+    return team, max(_THREAD_CHUNK, _WARP_CHUNK * team // 32)
+
+
+def matmul(A: SparseMatrix, X: Array) -> Array:
+    out = cupy.zeros((A.shape[0], X.shape[1]), dtype=A.dtype)
+    _launch_by_chunks("sparse_product", A, A.format == "csr", cupy.ascontiguousarray(X), out)
+    return out
+
+
+def gram(A: SparseMatrix, X: Array) -> Array:
+    if A.format != "csr":  # a row of A X is then complete only at the end
+        return conj(matmul(A.T, conj(matmul(A, X))))
+    (n, width), X = X.shape, cupy.ascontiguousarray(X)
+    sums = cupy.zeros((n + A.nnz // _team_and_chunk(width)[1] + 1, width), dtype=A.dtype)
+    for stage in range(2):
+        _launch_by_chunks("sparse_gram", A, stage, X, sums[n:], sums[:n])
+    return sums[:n]
+
+
+def _launch_by_lines(name: str, A: SparseMatrix, axis: int, *arguments: Any) -> None:
+    by_index = (axis == 0) == (A.format == "csr")
+    grid = blocks_for(A.nnz if by_index else -(-A.nnz // _THREAD_CHUNK))
+    types = A.dtype, A.indices.dtype
+    launch(name, types, grid, *kernel_arguments(A), by_index, _THREAD_CHUNK, *arguments)
+
+
 def squared_norms(A: SparseMatrix, axis: int, scale: float) -> Array:
-    out, by_index = cupy.zeros(A.shape[1 - axis]), (axis == 0) == (A.format == "csr")
-    types, grid = (A.dtype, A.indices.dtype), blocks_for(A.nnz)
-    launch("sparse_squares", types, grid, *kernel_arguments(A), by_index, scale, out)
+    out = cupy.zeros(A.shape[1 - axis])
+    _launch_by_lines("sparse_squares", A, axis, float(scale), out)
+    return out
+
+
+def column_moments(A: SparseMatrix, origin: Array, scale: float) -> Array:
+    out = cupy.zeros((A.shape[1], 5 if A.dtype.kind == "c" else 3))
+    _launch_by_lines("sparse_moments", A, 0, cupy.ascontiguousarray(origin), float(scale), out)
     return out
 
 

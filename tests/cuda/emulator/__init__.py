@@ -39,6 +39,8 @@ def parse_signature(demangled):
     """(dtype, is_array) for each parameter of a demangled C++ function."""
     inside = demangled.strip().removesuffix(")").rpartition("(")[2].replace(" const", "")
     inside = re.sub(r"RealOf<(?:Complex<)?(\w+)>? ?>::type", r"\1", inside)
+    inside = re.sub(r"WideOf<Complex<\w+> ?>::type", "Complex<double>", inside)
+    inside = re.sub(r"WideOf<\w+>::type", "double", inside)
     return [(_C_TYPES[part.rstrip("*")], part.endswith("*")) for part in inside.split(", ")]
 
 
@@ -54,7 +56,14 @@ def _build(source, scheduler, *flags):
     if not target.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         partial = target.with_suffix(f".{os.getpid()}")
-        command = [COMPILER, "-std=c++17", "-fno-strict-aliasing", f"-I{HERE}", *flags]
+        command = [
+            COMPILER,
+            "-std=c++17",
+            "-fno-strict-aliasing",
+            "-ffp-contract=off",
+            f"-I{HERE}",
+            *flags,
+        ]
         subprocess.run(
             [*command, "-x", "c++", "-", "-o", partial], input=program.encode(), check=True
         )

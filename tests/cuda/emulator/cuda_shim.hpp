@@ -7,6 +7,7 @@
 
 #define __global__
 #define __device__
+#define __noinline__ __attribute__((noinline))
 #define __align__(bytes)
 #define __launch_bounds__(...)
 // Turns the declaration of an unsized shared array into that of a pointer to one.
@@ -80,3 +81,7 @@ inline void sincospi(double x, double *sine, double *cosine) {
   *sine = sin(M_PI * x);
   *cosine = cos(M_PI * x);
 }
+
+// The emulator is built without contraction, so plain operators round as these do.
+inline float __fmul_rn(float a, float b) { return a * b; }
+inline float __fadd_rn(float a, float b) { return a + b; }

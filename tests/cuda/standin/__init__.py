@@ -6,19 +6,20 @@ It offers only names that the installed CuPy has, and checks calls against their
 import sys
 import types
 
-from tests.cuda.standin import functions, runtime, sparse
+from tests.cuda.standin import cublas, functions, runtime, sparse
 from tests.cuda.standin.array import ndarray
-from tests.cuda.standin.state import Machine, counting, real_cupy, real_cupyx, real_sparse
+from tests.cuda.standin.state import Machine, counting, real_cupy, real_cupyx, real_sparse, thread
 
 __all__ = ["Machine", "counting", "install"]
 
 
-def _module(name, real, members):
+def _module(name, real, members, register=True):
     module = types.ModuleType(name)
     for member, value in members.items():
         assert real is None or hasattr(real, member), f"the real {name} has no {member}"
         setattr(module, member, value)
-    sys.modules[name] = module
+    if register:
+        sys.modules[name] = module
     return module
 
 
@@ -26,6 +27,11 @@ def install():
     cuda_members = {
         "runtime": _module("cupy.cuda.runtime", real_cupy.cuda.runtime, runtime.RUNTIME),
         **{name: getattr(runtime, name) for name in ("Device", "Stream", "get_current_stream")},
+        "get_cublas_handle": lambda: thread.device,
+    }
+    compute_types = {
+        "get_compute_type": lambda dtype: Machine.compute_type,
+        "set_compute_type": lambda dtype, kind: setattr(Machine, "compute_type", kind),
     }
     cupy_members = {
         **functions.CUPY,
@@ -35,7 +41,12 @@ def install():
         "RawModule": runtime.RawModule,
         "cuda": _module("cupy.cuda", real_cupy.cuda, cuda_members),
         "linalg": _module("cupy.linalg", real_cupy.linalg, functions.LINALG),
+        "lib": types.SimpleNamespace(
+            stride_tricks=types.SimpleNamespace(as_strided=functions.as_strided)
+        ),
+        "_core": _module("cupy._core", real_cupy._core, compute_types, register=False),
     }
+    cupy_members["cuda"].cublas = cublas  # the real one cannot be imported without its library
     _module("cupy", real_cupy, cupy_members)
     kinds = {kind.__name__: kind for kind in sparse.CLASSES.values()}
     scipy_members = {

@@ -5,7 +5,7 @@ import types
 
 import numpy as np
 
-from tests.cuda.standin.state import Machine, check_call, count, like, real_cupy, thread
+from tests.cuda.standin.state import TF32, Machine, check_call, count, like, real_cupy, thread
 
 _REAL = real_cupy.ndarray
 
@@ -41,6 +41,21 @@ def wrap(value, order="C"):
     return ndarray(array, thread.device)
 
 
+def product(A, B, in_tf32):
+    """Tensor cores round both operands to 10 bits after the point."""
+    if in_tf32 := in_tf32 and np.result_type(A, B).char in "fF":
+        A, B = (((X.copy().view(np.uint32) + 0x1000) & 0xFFFFE000).view(X.dtype) for X in (A, B))
+    out = A @ B
+    count("tf32 products" if in_tf32 else f"{out.real.dtype} products", out.size * A.shape[-1])
+    return out
+
+
+def _count_reduction(array, axis):
+    """CuPy gives each output one block, so a few long strided sums leave most of the card idle."""
+    if isinstance(axis, int) and array.ndim > 1 and array.strides[axis] > array.itemsize:
+        count("slow reductions", array.shape[axis] >= max(1000, array.size // array.shape[axis]))
+
+
 def _index(index):
     parts = index if isinstance(index, tuple) else (index,)
     if any(isinstance(part, ndarray) and part.dtype == bool for part in parts):
@@ -62,6 +77,13 @@ class ndarray:
         return ndarray(array, self._device)
 
     device = property(lambda self: types.SimpleNamespace(id=self._device))
+
+    @property
+    def data(self):
+        from tests.cuda.standin.cublas import Pointer
+
+        return types.SimpleNamespace(ptr=Pointer(self._array, self._device))
+
     T = property(lambda self: self._view(self._array.T))
     real = property(lambda self: self._view(self._array.real))
     imag = property(lambda self: self._view(self._array.imag))
@@ -99,6 +121,7 @@ class ndarray:
     def get(self, stream=None, order="C"):
         count("syncs")
         count("bytes_to_host", self.nbytes)
+        Machine.fetched.append(self.shape)
         return self._array.copy(order)
 
     @like(_REAL.set)
@@ -165,6 +188,8 @@ def _add_method(name, is_view):
         result = getattr(self._array if is_view else unwrap(self), name)(
             *map(unwrap, args), **kwargs
         )
+        if name in ("sum", "mean", "max", "min", "argmax", "argmin") and self.size:
+            _count_reduction(self._array, kwargs.get("axis", args[0] if args else None))
         if name == "diagonal":
             result.flags.writeable = self._array.flags.writeable
         return self._view(result) if is_view else wrap(result)
@@ -224,7 +249,6 @@ for _name in [
     "floordiv",
     "mod",
     "pow",
-    "matmul",
     "and",
     "or",
     "xor",
@@ -232,6 +256,7 @@ for _name in [
     "rshift",
 ]:
     _add_operator(_name, getattr(operator, f"__{_name}__"), in_place=True)
+_add_operator("matmul", lambda A, B: product(A, B, Machine.compute_type == TF32), in_place=True)
 for _name in ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]:
     _add_operator(_name, getattr(operator, f"__{_name}__"), in_place=False)
 ndarray.__module__ = "cupy"

@@ -1,6 +1,7 @@
 """The functions of `cupy`, `cupy.linalg` and `cupyx.scipy.linalg` that the stand-in models."""
 
 import contextlib
+import math
 
 import numpy as np
 import scipy.linalg
@@ -67,6 +68,17 @@ def broadcast_to(array, shape):
     return array._view(np.broadcast_to(array._array, shape))
 
 
+@like(real_cupy.lib.stride_tricks.as_strided)
+def as_strided(x, shape, strides):
+    view = np.lib.stride_tricks.as_strided(x._array, shape, strides)
+    if (
+        view.size
+        and np.lib.array_utils.byte_bounds(view)[1] > np.lib.array_utils.byte_bounds(x._array)[1]
+    ):
+        raise ValueError("the view would reach past the end of its array")
+    return ndarray(view, x._device)
+
+
 @like(real_cupy.from_dlpack)
 def from_dlpack(array):
     if array.__dlpack_device__()[0] != 2:
@@ -114,7 +126,10 @@ def _factorization(name, order, garbage):
     def function(a, *args, **kwargs):
         a, args = unwrap(_on_device(a)), [unwrap(arg) for arg in args]
         count("syncs", thread.linalg_errors == "raise")
-        count("factorizations")
+        # CuPy calls cuSOLVER once for each member of a stack, unless it has a batched routine.
+        loops = name == "qr" or (name == "svd" and max(a.shape[-2:]) > 32)
+        count("factorizations", math.prod(a.shape[:-2]) if loops else 1)
+        count(f"{name}s")
 
         def compute(matrix):
             try:

@@ -25,8 +25,7 @@ RUNTIME = {
     "getDevice": lambda: thread.device,
     "getDeviceProperties": lambda index: {
         "name": b"Emulator",
-        "major": 7,
-        "minor": 5,
+        **dict(zip(("major", "minor", "multiProcessorCount"), Machine.card, strict=True)),
         "totalGlobalMem": 1 << 30,
     },
     "pointerGetAttributes": lambda pointer: types.SimpleNamespace(device=pointer - 1),

@@ -16,7 +16,15 @@ import cupyx.scipy.sparse as real_sparse
 __all__ = ["real_cupy", "real_cupyx", "real_sparse"]
 
 
+TF32 = real_cupy._core._routines_linalg.COMPUTE_TYPE_TF32
+# Compute capability and multiprocessors.
+A100, RTX_4090, T4 = (8, 0, 108), (8, 9, 128), (7, 5, 40)
+
+
 class Machine:
+    card = A100
+    compute_type = real_cupy._core._routines_linalg.COMPUTE_TYPE_DEFAULT  # TF32 under CUPY_TF32=1
+    fetched = collections.deque(maxlen=1000)  # noqa: RUF012 (the shapes last copied to the host)
     gpus = 0
     counts = collections.Counter()  # noqa: RUF012 (there is one machine)
     on_launch = None  # called with (source, name, shape, arguments)

@@ -1,0 +1,51 @@
+"""What work costs on a device. Plans are made from these few numbers, and from nothing else."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+Precision: TypeAlias = Literal["float64", "float32", "tf32"]
+
+# The spacing of the numbers just above 1. TF32 is float32 with 10 bits after the point.
+SPACING: Mapping[Precision, float] = {"float64": 2.0**-52, "float32": 2.0**-23, "tf32": 2.0**-10}
+
+
+def precision_of(dtype: Any) -> Precision:
+    return "float32" if np.finfo(dtype).bits == 32 else "float64"
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Rough figures, of which only the ratios matter. Times are in seconds."""
+
+    rates: Mapping[Precision, float]  # real multiply-adds a second, in dense products
+    sparse_rate: float  # the same in products of a sparse matrix with a block
+    bandwidth: float  # bytes a second from memory
+    stream_bandwidth: float  # bytes a second from a file, the host or other workers
+    call: float  # one array operation, however small
+    eigh: tuple[float, ...]  # a Hermitian eigenproblem, as a polynomial in its order
+    stacked_eigh: tuple[float, ...]  # the same for each member of a stack
+    host_order: int  # single matrices up to this order are factored sooner on the host
+
+    def eigenproblem(self, order: float, members: int = 1) -> float:
+        if members == 1 and order <= self.host_order:
+            return HOST.eigenproblem(order)
+        terms = self.eigh if members == 1 else self.stacked_eigh
+        return members * sum(term * order**power for power, term in enumerate(terms))
+
+
+# Two cores of a recent x86 processor. The table is the same for every CPU and thread count, so
+# that a seed replays one route.
+_LAPACK_EIGH = (2e-5, 0.0, 9e-8, 1e-10)
+HOST = Costs(
+    rates={"float64": 2.5e10, "float32": 5e10},
+    sparse_rate=8e9,
+    bandwidth=2e10,
+    stream_bandwidth=3e9,
+    call=4e-6,
+    eigh=_LAPACK_EIGH,
+    stacked_eigh=_LAPACK_EIGH,
+    host_order=0,
+)

@@ -1,0 +1,77 @@
+"""The leading eigenpairs of a Hermitian matrix, by the route that the plan chooses."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gpurandla import checks
+from gpurandla.backends import Array, backend_of, to_host
+from gpurandla.backends.arrays import adjoint, cast, double, finite_scale, moved, norm, real_dtype
+from gpurandla.backends.keys import Key
+from gpurandla.backends.small import where_cheapest
+from gpurandla.linalg.hermitian import by_magnitude, require_hermitian, require_semidefinite
+from gpurandla.linalg.spectral import fix_column_signs
+from gpurandla.operators import Operator
+from gpurandla.operators.composite import Conjugated
+from gpurandla.operators.matrix_free import MatrixFree
+from gpurandla.results.lowrank import EighResult, Route
+from gpurandla.search.find import Found, find_subspace
+from gpurandla.search.goal import Goal, Values, judged_residuals
+from gpurandla.search.plan import Plan, follow, make_plan
+from gpurandla.search.stopping import relative_residuals
+from gpurandla.search.tolerance import reachable_tol, smallest_rank
+
+
+class Pairs(NamedTuple):
+    values: Values
+    vectors: Array
+    residuals: Values
+    error: float = 0.0
+    route: Route = "exact"
+    value_error: Values | float = 0.0
+
+
+def leading_eigenpairs(
+    A: Operator, goal: Goal, key: Key, extract: Callable[[Found], Pairs], semidefinite: bool = False
+) -> EighResult:
+    """`extract` takes the pairs of scale * A from a space that has converged."""
+    checks.square(A.name, A.shape)
+    goal, real = goal.checked(A.shape), real_dtype(A.dtype)
+
+    def run(plan: Plan) -> Pairs | None:
+        if plan.route == "exact":
+            return _exact_pairs(A, goal, semidefinite)
+        # Its own product stands in for an adjoint that the user's operator may not offer.
+        B = Conjugated(A) if isinstance(A, MatrixFree) else A
+        if not (found := find_subspace(B, goal, plan, key, hermitian=True)):
+            return None
+        (values, V, residuals, *_), space = extract(found), found.space
+        error = float(found.error(space.probes.distance(V, values, adjoint(V)), values))
+        return Pairs(values / space.scale, V, residuals, error, found.route, found.value_error)
+
+    pairs = follow(make_plan(A, goal, "hermitian"), run)
+    worst = judged_residuals(pairs.residuals, abs(pairs.values), A.dtype).max()
+    return EighResult(
+        eigenvalues=moved(pairs.values, A.backend, real),
+        eigenvectors=fix_column_signs(pairs.vectors),
+        error=pairs.error,
+        converged=goal.verdict(pairs.error, A.dtype, pairs.value_error, worst),
+        n_passes=A.passes.count,
+        residuals=moved(pairs.residuals, A.backend, real),
+        route=pairs.route,
+        seed=key.seed,
+    )
+
+
+def _exact_pairs(A: Operator, goal: Goal, semidefinite: bool) -> Pairs:
+    B = where_cheapest(A.toarray())
+    require_hermitian(B := (scale := finite_scale(B, A.name)) * B, A.name)
+    found, V = by_magnitude(B := double(B))
+    values = require_semidefinite(to_host(found), A.dtype) if semidefinite else to_host(found)
+    total = math.hypot(*values)
+    rank = goal.rank or smallest_rank(abs(values), 0.0, reachable_tol(goal, A.dtype) * total)
+    values, V = values[:rank], cast(V[:, :rank], A.dtype).copy()
+    scaled = V * backend_of(V).device.to_device(values)
+    residuals = relative_residuals(to_host(norm(B @ V - scaled, 0)), abs(values), 1, A.dtype)
+    error = float(norm(B - scaled @ adjoint(V))) / (total or 1.0)
+    return Pairs(values / scale, A.backend.device.to_device(V), residuals, error)
