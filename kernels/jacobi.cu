@@ -5,18 +5,17 @@
 constexpr int MAX_SWEEPS = 40; // convergence is quadratic, and takes about ten
 
 // Acts on columns p and q as [[c, s], [-conj(s), c]], and moves `change` from H[p][p] to H[q][q].
+// It holds 1 - c, so that small rotations round less than their own size (Rutishauser).
 template <class D> struct Rotation {
   D s;
-  double c, change;
+  double one_less_c, change;
   int p, q; // q is -1 for the index that has no partner, where the order is odd
 
-  __device__ void turn(D &x, D &y) const {
-    const D first = c * x - conjugate(s) * y;
-    y = s * x + c * y, x = first;
-  }
-  __device__ void turn_rows(D &x, D &y) const {
-    const D first = c * x - s * y;
-    y = conjugate(s) * x + c * y, x = first;
+  __device__ void turn(D &x, D &y) const { turn_by(s, x, y); }
+  __device__ void turn_rows(D &x, D &y) const { turn_by(conjugate(s), x, y); }
+  __device__ void turn_by(D sine, D &x, D &y) const {
+    const D first = x - (one_less_c * x + conjugate(sine) * y);
+    y = y + (sine * x - one_less_c * y), x = first;
   }
 };
 
@@ -24,7 +23,7 @@ template <class D> struct Rotation {
 template <class D> __device__ Rotation<D> rotation(const D *H, int n, int round, int pair) {
   const int seats = (n + 1) / 2 * 2 - 1;
   const int p = (round + pair) % seats, q = pair ? (round + seats - pair) % seats : seats;
-  Rotation<D> J = {D{}, 1, 0, p, q < n ? q : -1};
+  Rotation<D> J = {D{}, 0, 0, p, q < n ? q : -1};
   if (J.q < 0)
     return J;
   const D h = H[i64(p) * n + q];
@@ -32,7 +31,8 @@ template <class D> __device__ Rotation<D> rotation(const D *H, int n, int round,
   if (size > 0x1p-53 * sqrt(fabs(a)) * sqrt(fabs(b))) {
     const double tau = (b - a) / (2 * size);
     const double t = (tau < 0 ? -1 : 1) / (fabs(tau) + sqrt(1 + tau * tau));
-    J.c = 1 / sqrt(1 + t * t), J.s = (t * J.c / size) * h, J.change = t * size;
+    const double c = 1 / sqrt(1 + t * t);
+    J.s = (t * c / size) * h, J.one_less_c = t * c * t * c / (1 + c), J.change = t * size;
   }
   return J;
 }

@@ -1,7 +1,7 @@
 """Small array helpers that read the same on every back end."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,22 @@ def cast(X: Array, dtype: Any) -> Array:
 
 def moved(X: Array, backend: Backend, dtype: Any) -> Array:
     """A small array, from the host or from that device, on the device and of this dtype."""
-    return backend.device.to_device(cast(X, dtype))
+    return backend.device.to_device(backend_of(X).dense.converted(X, dtype))
+
+
+def joined(parts: Sequence[Array], axis: int) -> Array:
+    """Side by side (axis -1) or one below another (-2), in the order of the first part."""
+    first, backend = parts[0], backend_of(parts[0])
+    shape = list(first.shape)
+    shape[axis] = sum(part.shape[axis] for part in parts)
+    if turned := first.ndim > 1 and first.strides[-2] < first.strides[-1]:
+        shape[-2:] = shape[:-3:-1]
+    out = backend.xp.empty(shape, dtype=np.result_type(*(part.dtype for part in parts)))
+    out, start = transpose(out) if turned else out, 0
+    for part in parts:
+        span = slice(start, start := start + part.shape[axis])
+        backend.dense.assign(out[..., span] if axis == -1 else out[..., span, :], part)
+    return out
 
 
 def double(X: Array) -> Array:

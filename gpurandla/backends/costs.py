@@ -26,14 +26,17 @@ class Costs:
     stream_bandwidth: float  # bytes a second from a file, the host or other workers
     call: float  # one array operation, however small
     eigh: tuple[float, ...]  # a Hermitian eigenproblem, as a polynomial in its order
-    stacked_eigh: tuple[float, ...]  # the same for each member of a stack
+    stacked_eigh: tuple[float, ...]  # the same for each wave of the members of a stack
+    wave: int  # members that are solved side by side
     host_order: int  # single matrices up to this order are factored sooner on the host
 
     def eigenproblem(self, order: float, members: int = 1) -> float:
         if members == 1 and order <= self.host_order:
             return HOST.eigenproblem(order)
         terms = self.eigh if members == 1 else self.stacked_eigh
-        return members * sum(term * order**power for power, term in enumerate(terms))
+        return max(members / self.wave, 1) * sum(
+            term * order**power for power, term in enumerate(terms)
+        )
 
 
 # Two cores of a recent x86 processor. The table is the same for every CPU and thread count, so
@@ -47,5 +50,6 @@ HOST = Costs(
     call=4e-6,
     eigh=_LAPACK_EIGH,
     stacked_eigh=_LAPACK_EIGH,
+    wave=1,
     host_order=0,
 )

@@ -15,6 +15,7 @@ SparseMatrix: TypeAlias = Any  # a SciPy or cupyx matrix; CSR or CSC
 Product: TypeAlias = Callable[[Array, Array], Array]
 Distribution: TypeAlias = Literal["normal", "sign", "uniform"]
 
+WIDENED_ENTRIES = 1 << 14  # operands of `inner` this small are multiplied in double outright
 # A column whose error growth times the shift of its Cholesky round exceeds this is mostly rounding.
 DEPENDENT = 0.1
 TIE = 8  # in units of eps: entries this close to the largest count as equal to it
@@ -77,6 +78,18 @@ class DensePart(Protocol):
 
     def subtract_product(self, C: Array, V: Array, W: Array) -> None:
         """C -= V @ W, where C may be a submatrix."""
+
+    def minus_product(self, C: Array, V: Array, W: Array) -> Array:
+        """C - V @ W, in the dtype of C."""
+
+    def assign(self, out: Array, X: Array) -> None:
+        """out[...] = X. On a GPU these three need one compiled kernel for all layouts."""
+
+    def copied(self, X: Array) -> Array:
+        """A compact copy in the order of X."""
+
+    def converted(self, X: Array, dtype: Any) -> Array:
+        """X itself, if it has that dtype."""
 
     def sweep(self, A: Array, X: Array, U: Array) -> tuple[Array, Array]:
         """Y = A @ X + U and A^H @ Y, for a real or complex A and blocks of its dtype."""

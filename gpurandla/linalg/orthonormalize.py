@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurandla.backends import Array, backend_of, to_host
-from gpurandla.backends.arrays import epsilon
+from gpurandla.backends.arrays import double, epsilon
 from gpurandla.backends.keys import as_key
 from gpurandla.backends.protocol import DEPENDENT
 from gpurandla.operators import tall
@@ -39,7 +39,7 @@ def _without(Y: Any, against: Array | None) -> tuple[Any, Array | None]:
     if against is None:
         return Y, None
     overlap = tall.inner(against, Y)
-    return Y - tall.times(against, overlap), overlap
+    return backend_of(Y).dense.minus_product(Y, against, overlap), overlap
 
 
 def _round(Y: Any, overlap: Array | None) -> tuple[Basis, Array]:
@@ -93,4 +93,4 @@ def factor(Y: Any) -> tuple[Basis, Array]:
     """Q and R = Q^H Y, with R in double precision."""
     basis = orthonormal_basis(Y)
     overlap = basis.gram if basis.block is Y else tall.inner(basis.block, Y)
-    return basis, backend_of(overlap).dense.inner(basis.mix, overlap)
+    return basis, backend_of(overlap).dense.inner(double(basis.mix), overlap)

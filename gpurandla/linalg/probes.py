@@ -34,7 +34,7 @@ class Probes:
     def distance(self, U: Any, s: Array, Vh: Array) -> Array:
         """An estimate of |scale * A - (U * s) @ Vh|_F, for values s that may be on the host."""
         seen = tall.rescaled(self.of(U), s)
-        return norm(self.sample - backend_of(Vh).dense.matmul(seen, Vh), (-2, -1))
+        return norm(backend_of(Vh).dense.minus_product(self.sample, seen, Vh), (-2, -1))
 
     def relative_distance(self, left: Any, *others: Array) -> float:
         """The same for any number of factors, divided by an estimate of |scale * A|_F."""
@@ -80,7 +80,9 @@ def sketch_with_probes(
             scale = 1.0
         else:
             both *= scale
-        return both[..., :-count, :], Probes(Psi, both[..., -count:, :].copy(order="K"), scale)
+        return both[..., :-count, :], Probes(
+            Psi, A.backend.dense.copied(both[..., -count:, :]), scale
+        )
 
 
 def project_with_probes(A: Operator, Q: Array, key: Key) -> tuple[Array, Probes]:

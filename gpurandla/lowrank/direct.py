@@ -32,7 +32,7 @@ def gram_svd(A: Operator, goal: Goal, key: Key) -> Factors | None:
         resolved = eps / last <= min(math.sqrt(eps), max(goal.accuracy, 8 * eps / math.sqrt(last)))
         if not resolved or (rank < n and 100 * tail < math.sqrt(eps) * squares[0]):
             return None
-        V = moved(V[:, ::-1][:, :rank], A.backend, A.dtype)
+        V = moved(backend_of(V).dense.copied(V[:, ::-1][:, :rank]), A.backend, A.dtype)
         U, s, Vh, residuals = svd_on_basis(A, V, 1.0, key)
     if residuals.max() > (goal.residual or math.inf):
         return None

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurandla.backends import Array, backend_of, to_host
-from gpurandla.backends.arrays import adjoint, conj, moved, norm, real_dtype, transpose
+from gpurandla.backends.arrays import adjoint, conj, joined, moved, norm, real_dtype, transpose
 from gpurandla.backends.keys import Key
 from gpurandla.linalg.probes import residual_probes
 from gpurandla.linalg.spectral import fix_signs, tall_svd
@@ -63,8 +63,8 @@ def svd_on_basis(
     A: Operator, V: Array, scale: float, key: Key
 ) -> tuple[Any, Values, Array, Values]:
     """U, s, Vh and residuals for A V V^H, in one pass. scale * A has to be of moderate size."""
-    xp, dense, k, Omega = A.backend.xp, A.backend.dense, V.shape[1], residual_probes(A, key)
-    both = xp.concatenate([V, Omega], axis=1)
+    dense, k, Omega = A.backend.dense, V.shape[1], residual_probes(A, key)
+    both = joined([V, Omega], -1)
     both = A.image(both if scale == 1 else scale * both)
     U, s, X = tall_svd(both[:, :k])
     V = V if X is None else tall.times(V, X)

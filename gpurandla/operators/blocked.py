@@ -11,6 +11,8 @@ from gpurandla.operators.base import Operator
 from gpurandla.operators.capabilities import Entries, RowBlocks, Work
 from gpurandla.operators.stored import Stored, stored
 
+_SMALL_TILE = 2 << 20  # bytes
+
 
 class Blocked(Operator, RowBlocks):
     """Everything here follows from two kinds of pass: one sums, and the other stacks."""
@@ -154,7 +156,7 @@ class Tiled(Sequential):
 
     in_memory = True
 
-    def __init__(self, A: Stored, row_bytes: int | None = None) -> None:
+    def __init__(self, A: Stored, row_bytes: int | None = None, parts: int = 1) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
         self.matrix, self.storage, self.nnz, self.passes = A.matrix, A.storage, A.nnz, A.passes
         size, least = A.backend.device.tile_bytes // 4, 1
@@ -162,6 +164,7 @@ class Tiled(Sequential):
             row_bytes = row_bytes or A.shape[1] * A.dtype.itemsize
         elif A.matrix.format == "csc" and row_bytes is None:
             least = -(-A.shape[0] // 8)  # every tile of a CSC matrix scans all of it
+        size = min(size, max(_SMALL_TILE, A.nnz * A.dtype.itemsize // parts)) if parts > 1 else size
         self.step = max(least, size // (row_bytes or 1 + A.matrix.nnz // A.shape[0]))
 
     def _results(self, work: Work) -> Any:
@@ -170,5 +173,6 @@ class Tiled(Sequential):
             yield work(stored(self.matrix if whole else self.matrix[span], self.name), span.start)
 
 
-def in_tiles(A: Operator, row_bytes: int | None = None) -> Operator:
-    return Tiled(A, row_bytes) if isinstance(A, Stored) else A
+def in_tiles(A: Operator, row_bytes: int | None = None, parts: int = 1) -> Operator:
+    """Tiles are of the device's size, or smaller if a large matrix is to have so many `parts`."""
+    return Tiled(A, row_bytes, parts) if isinstance(A, Stored) else A

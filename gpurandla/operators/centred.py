@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurandla.backends import Array
-from gpurandla.backends.arrays import cast, conj, moved, norm, real_dtype
+from gpurandla.backends.arrays import cast, conj, joined, moved, norm, real_dtype
 from gpurandla.backends.costs import Precision
 from gpurandla.operators.base import Operator
 from gpurandla.operators.blocked import Blocked, in_tiles
@@ -49,14 +49,14 @@ class Centred(Operator):
 
     def _transposed_product(self, X: Array) -> Array:
         dense, Y = self.backend.dense, self.original.T.matmat(X)
-        dense.subtract_product(Y, self.mean.T, cast(dense.inner(self._ones, X), X.dtype))
+        dense.subtract_product(Y, self.mean.T, dense.converted(dense.inner(self._ones, X), X.dtype))
         return self._weighted(Y)
 
     @functools.cached_property
     def _correction(self) -> tuple[Array, Array]:
         """L and R with (A - mean)^H (A - mean) = A^H A - L R."""
         sums = self.original.T.matmat(self._ones)
-        both = self.backend.xp.concatenate([sums.T, self.mean])
+        both = joined([sums.T, self.mean], -2)
         coupling = moved(np.array([[0, 1], [1, -self.shape[0]]]), self.backend, self.dtype)
         return conj(both.T), self.backend.dense.matmul(coupling, both)
 
@@ -75,7 +75,7 @@ class Centred(Operator):
         if self.storage != "dense":
             return super().gram_matrix()
         self.passes.count += 1
-        return in_tiles(self.original).blocks.sum(
+        return in_tiles(self.original, parts=8).blocks.sum(
             lambda tile, _: Dense(self._centred(tile.toarray())).gram_matrix()
         )
 

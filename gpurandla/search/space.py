@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpurandla.backends import Array, backend_of, to_host
-from gpurandla.backends.arrays import adjoint, cast, double, epsilon, moved, norm, transpose
+from gpurandla.backends.arrays import adjoint, cast, double, epsilon, joined, moved, norm, transpose
 from gpurandla.backends.keys import Key
 from gpurandla.backends.protocol import Eigenpairs
 from gpurandla.backends.small import where_cheapest
@@ -33,14 +33,14 @@ class _Columns:
         self.matrix, self._room, self._most = first, first, most
 
     def append(self, new: Array) -> None:
-        old = self.matrix.shape[-1]
+        backend, old = backend_of(new), self.matrix.shape[-1]
         width = old + new.shape[-1]
         if width > self._room.shape[-1]:
             spare = 2 * new.shape[-1] if new.ndim == 2 else 0
             shape = (*new.shape[:-2], max(width, min(width + spare, self._most)), new.shape[-2])
-            self._room = transpose(backend_of(new).xp.empty(shape, dtype=new.dtype))
-            self._room[..., :old] = self.matrix
-        self._room[..., old:width] = new
+            self._room = transpose(backend.xp.empty(shape, dtype=new.dtype))
+            backend.dense.assign(self._room[..., :old], self.matrix)
+        backend.dense.assign(self._room[..., old:width], new)
         self.matrix = self._room[..., :width]
 
 
@@ -56,7 +56,7 @@ class SearchSpace(ABC):
 
     def __init__(self, A: Operator, probes: Probes, key: Key, most: int) -> None:
         self.A, self.probes, self.scale, self.most = A, probes, probes.scale, most
-        self.xp, self.dense, self.Omega = A.backend.xp, A.backend.dense, residual_probes(A, key)
+        self.dense, self.Omega = A.backend.dense, residual_probes(A, key)
         self.power_steps = self.krylov_steps = 0
         self.dimension = self.last = 0  # the columns of V, and those of its last block
         self._is_steep = False
@@ -117,12 +117,15 @@ class SearchSpace(ABC):
         old, d, top = self._known, self.dimension, 2 * PROBES
         new, inner = self._kept.matrix[..., old:], self.dense.inner
         parts = [inner(self.Omega, self.V[..., old:]), *(inner(X, new) for X in self._partners())]
-        border = where_cheapest(self.xp.concatenate(parts, axis=-2), d)
+        border = where_cheapest(joined(parts, -2), d)
         if old:
             backend = backend_of(border)
             H = backend.xp.empty((*border.shape[:-1], d), dtype=border.dtype)
-            H[..., old:], H[..., : top + old, :old] = border, backend.device.to_device(self._H)
-            H[..., top + old :, :old] = adjoint(border[..., top : top + old, :])
+            backend.dense.assign(H[..., old:], border)
+            backend.dense.assign(H[..., : top + old, :old], backend.device.to_device(self._H))
+            backend.dense.assign(
+                H[..., top + old :, :old], adjoint(border[..., top : top + old, :])
+            )
         self._H: Array = H if old else border
         self._known = d
 
@@ -153,9 +156,9 @@ class SearchSpace(ABC):
             T, P = H[..., 2 * PROBES :, :], H[..., PROBES : 2 * PROBES, :]
             values, self.W, self._is_graded = self._eigenpairs(T, self._is_steep)
             # Omega^H (M V - V T): taking off all of T also takes off the rounding along V.
-            P = P - backend.dense.matmul(H[..., :PROBES, :], T)
+            P = backend.dense.minus_product(P, H[..., :PROBES, :], T)
             residuals = norm(backend.dense.matmul(P, self.W), -2)
-            report = backend.xp.concatenate([values, residuals], axis=-1)
+            report = joined([values, residuals], -1)
             self.values, self.residuals = np.split(to_host(report), 2, axis=-1)
             self.values = np.maximum(self.values, 0) if self.power == 2 else self.values
             self._solved = True
@@ -166,8 +169,9 @@ class SearchSpace(ABC):
             return self.residuals[..., :count]
         W = self.W[:, :count] if X is None else tall.times(self.W[:, :count], X)
         HW = (dense := backend_of(W).dense).matmul(self._H, W)
-        inside = dense.matmul(HW[:PROBES], dense.inner(W, HW[2 * PROBES :]))
-        return np.asarray(to_host(norm(HW[PROBES : 2 * PROBES] - inside, 0)))
+        inside = dense.inner(W, HW[2 * PROBES :])
+        probed = dense.minus_product(HW[PROBES : 2 * PROBES], HW[:PROBES], inside)
+        return np.asarray(to_host(norm(probed, 0)))
 
     def _coordinates(self, which: slice) -> Array:
         return moved(self.W[..., which], self.A.backend, self.A.dtype)
@@ -194,7 +198,7 @@ class SearchSpace(ABC):
         backend, W = backend_of(H), double(cast(self.W[..., :count], self.A.dtype))
         H = backend.dense.matmul(H, W)
         T = backend.dense.inner(W, H[..., 2 * PROBES :, :])
-        H = backend.xp.concatenate([H[..., : 2 * PROBES, :], T], axis=-2)
+        H = joined([H[..., : 2 * PROBES, :], T], -2)
         self._H, self._known = where_cheapest(H, count), count
 
 
@@ -216,12 +220,8 @@ class ImageSpace(SearchSpace):
     def _product(self, block: Array) -> Array:
         if self._B_Omega is not None:
             return self.A.matmat(self._scaled(block))
-        width, Omega = (
-            block.shape[-1],
-            self.xp.broadcast_to(self.Omega, (*block.shape[:-1], PROBES)),
-        )
-        both = self.A.matmat(self._scaled(self.xp.concatenate([block, Omega], axis=-1)))
-        self._B_Omega = both[..., width:].copy(order="K")
+        both, width = self.A.matmat(self._scaled(joined([block, self.Omega], -1))), block.shape[-1]
+        self._B_Omega = self.dense.copied(both[..., width:])
         return both[..., :width]
 
     def _powered(self, kept: Array) -> Array:

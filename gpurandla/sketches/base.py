@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends import Array, Backend, get_backend
-from gpurandla.backends.arrays import finite_scale, real_dtype, spans, transpose
+from gpurandla.backends.arrays import finite_scale, joined, real_dtype, spans, transpose
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.io.sources import is_stored_elsewhere
 from gpurandla.operators import Dense, Operator, Sparse, as_operator, public
@@ -123,8 +123,8 @@ def _explicit_product(sketches: Sequence[Sketch], block: Operator, start: int) -
     def product(part: Operator, first: int) -> Array:
         span, dtype = slice(first, first + part.shape[0]), real_dtype(part.dtype)
         columns = [densified(S._columns(backend, span, dtype)) for S in sketches]
-        joined = columns[0] if len(columns) == 1 else backend.xp.concatenate(columns, axis=1)
-        return transpose(part.T.matmat(joined))
+        table = columns[0] if len(columns) == 1 else joined(columns, -1)
+        return transpose(part.T.matmat(table))
 
     step = _tile_rows(backend, sum(S.shape[0] for S in sketches))
     if isinstance(block, Sparse):  # its tiles are copies, which a table of its own size spares

@@ -9,6 +9,7 @@ import gpurandla as gr
 from tests.support.matrices import grid_laplacian, noise, sparse_noise
 
 FAMILIES = [
+    "cholesky", "copies", "jacobi", "sparse", "sums",
     "gather",
     "givens",
     "hashing",

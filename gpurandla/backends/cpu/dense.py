@@ -4,6 +4,7 @@ Hot loops stay on NumPy's BLAS: SciPy's wheel carries a second one, whose idle t
 """
 
 import contextlib
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -20,11 +21,10 @@ from gpurandla.backends.cpu.reductions import peaks as peaks
 from gpurandla.backends.cpu.reductions import remove_phases as remove_phases
 from gpurandla.backends.cpu.reductions import squared_norms as squared_norms
 from gpurandla.backends.cpu.threads import lapack_threads, split
-from gpurandla.backends.protocol import Array, Product
+from gpurandla.backends.protocol import WIDENED_ENTRIES, Array, Product
 from gpurandla.backends.small import cholesky_round as cholesky_round
 from gpurandla.backends.small import gram_eigh as gram_eigh
 
-_WIDENED_ENTRIES = 1 << 14  # operands of `inner` this small are multiplied in double outright
 _SINGLE_PRECISION_RUN = 1 << 15  # rows that one float32 product may sum over
 _COMPUTE_BOUND_WIDTH = 32  # a narrower product waits for memory in either precision
 _SUBSTITUTION_BLOCK = 64
@@ -62,7 +62,7 @@ def rounded(A: Array, precision: Precision) -> tuple[Array, Product]:
 
 
 def inner(X: Array, Y: Array) -> Array:
-    if X.size + Y.size <= _WIDENED_ENTRIES:
+    if X.size + Y.size <= WIDENED_ENTRIES:
         return adjoint(double(X)) @ double(Y)
 
     def part(rows: slice) -> Array:
@@ -246,3 +246,19 @@ def gather(A: Array, rows: Array, weights: Array) -> Array:
 def copy_scaled(A: Array, scale: float, out: Array) -> None:
     for rows in spans(len(A), _TRANSPOSED_BAND):
         out[rows] = scale * A[rows]
+
+
+def minus_product(C: Array, V: Array, W: Array) -> Array:
+    return C - matmul(V, cast(W, C.dtype))
+
+
+def assign(out: Array, X: Array) -> None:
+    out[...] = X
+
+
+def copied(X: Array) -> Array:
+    return X.copy(order="K")
+
+
+def converted(X: Array, dtype: Any) -> Array:
+    return cast(X, dtype)

@@ -30,7 +30,8 @@ def costs_of_card(capability: tuple[int, int], processors: int) -> Costs:
         stream_bandwidth=1.2e10,
         call=1.5e-5,
         eigh=(3e-4, 1.2e-5, 0.0, 5 / rates["float64"]),
-        stacked_eigh=(0.0, 0.0, 0.0, max(3e-9 / processors, 40 / rates["float64"])),
+        stacked_eigh=(0.0, 2e-5, 0.0, max(1.2e-8, 160 * processors / rates["float64"])),
+        wave=4 * processors,
         host_order=128,
     )
 

@@ -9,6 +9,10 @@ import numpy as np
 
 from gpurandla.backends import small
 from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, transpose
+from gpurandla.backends.cuda.copies import assign as assign
+from gpurandla.backends.cuda.copies import converted as converted
+from gpurandla.backends.cuda.copies import copied as copied
+from gpurandla.backends.cuda.copies import in_rows
 from gpurandla.backends.cuda.launch import (
     MAX_SHARED_BYTES,
     ROOM_BYTES,
@@ -20,6 +24,7 @@ from gpurandla.backends.cuda.launch import (
 from gpurandla.backends.cuda.products import can_round as can_round
 from gpurandla.backends.cuda.products import inner as inner
 from gpurandla.backends.cuda.products import matmul as matmul
+from gpurandla.backends.cuda.products import minus_product as minus_product
 from gpurandla.backends.cuda.products import rounded as rounded
 from gpurandla.backends.cuda.products import subtract_product as subtract_product
 from gpurandla.backends.cuda.reductions import column_dots as column_dots
@@ -66,8 +71,8 @@ def cholesky_round(G: Array, overlap: Array | None, dtype: Any) -> tuple[Array, 
     n, stack = G.shape[-1], G.shape[:-2]
     if n > _CHOLESKY_ORDER and not stack:
         return small.cholesky_round(G, overlap, dtype)
-    members, G = G.size // n**2, cupy.ascontiguousarray(G)
-    overlap = G[..., :0, :] if overlap is None else cupy.ascontiguousarray(overlap)
+    members, G = G.size // n**2, in_rows(G)
+    overlap = G[..., :0, :] if overlap is None else in_rows(overlap)
     mix, report, grid = cupy.empty(G.shape, dtype), cupy.empty((*stack, 2, n)), block_each(members)
     fits, workspace, shared = _working_space(
         grid[0], ROOM_BYTES + (n + 1) // 2 * 16, n * n, G.dtype

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from gpurandla.backends.arrays import cast, double_dtype, single_dtype, spans, transpose
+from gpurandla.backends.arrays import double_dtype, single_dtype, spans, transpose
 from gpurandla.backends.costs import Precision, precision_of
 from gpurandla.backends.cuda import device
+from gpurandla.backends.cuda.copies import converted, copied
 from gpurandla.backends.cuda.launch import blocks_for, launch
-from gpurandla.backends.protocol import Array, Product
+from gpurandla.backends.protocol import WIDENED_ENTRIES, Array, Product
 
 _PLAIN, _TRANSPOSED, _ADJOINT = range(3)  # cublasOperation_t
 _DATA_TYPES = {"f": 0, "d": 1, "F": 4, "D": 5}  # cudaDataType_t
@@ -50,7 +51,7 @@ def _operand(M: Array) -> _Operand:
         return _Operand(M, _PLAIN, leading)
     if leading := _leading_dimension(transpose(M)):
         return _Operand(M, _TRANSPOSED, leading)
-    return _operand(M.copy(order="C"))
+    return _operand(copied(M))
 
 
 def gemm(
@@ -67,7 +68,7 @@ def gemm(
     if out.size == 0 or A.shape[-1] == 0:
         out[...] = beta * out if beta else 0
         return out
-    A, B, C = cast(A, out.dtype), cast(B, out.dtype), out
+    A, B, C = converted(A, out.dtype), converted(B, out.dtype), out
     if flipped := _leading_dimension(C) is None:
         A, B, C = transpose(B), transpose(A), transpose(C)
     operands = [_operand(A), _operand(B)]
@@ -106,13 +107,17 @@ def subtract_product(C: Array, V: Array, W: Array) -> None:
     gemm(V, W, C, alpha=-1.0, beta=1.0)
 
 
+def minus_product(C: Array, V: Array, W: Array) -> Array:
+    return gemm(V, W, copied(C), alpha=-1.0, beta=1.0)
+
+
 def can_round(A: Array, precision: Precision, width: int) -> bool:
     return A.dtype == single_dtype(A.dtype) or A.nbytes < device.free_memory() // 2
 
 
 def rounded(A: Array, precision: Precision) -> tuple[Array, Product]:
     """cuBLAS takes no mixed operands, so a double-precision matrix is copied at half its size."""
-    return cast(A, single_dtype(A.dtype)), functools.partial(matmul, precision=precision)
+    return converted(A, single_dtype(A.dtype)), functools.partial(matmul, precision=precision)
 
 
 def _in_runs(X: Array, count: int) -> Array:
@@ -131,7 +136,7 @@ def inner(X: Array, Y: Array) -> Array:
 
     stack, sides = X.shape[:-2] or Y.shape[:-2], (X.shape[-1], Y.shape[-1])
     total = cupy.empty((*stack, *(sides[::-1] if by_columns else sides)), dtype=double_dtype(dtype))
-    if dtype == total.dtype or total.size == 0:
+    if dtype == total.dtype or total.size == 0 or X.size + Y.size <= WIDENED_ENTRIES:
         return product(X, Y, total)
     runs_at_once = 1 if stack else max(1, device.tile_bytes // total.nbytes)
     for rows in spans(X.shape[-2], _RUN * runs_at_once):

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurandla.backends.arrays import cast, double_dtype, epsilon, real_dtype, transpose
+from gpurandla.backends.cuda.copies import in_rows
 from gpurandla.backends.cuda.launch import (
     BLOCK,
     ROOM_BYTES,
@@ -32,7 +33,7 @@ def _in_c_order(X: Array) -> tuple[Array, bool]:
     """X or its transpose, whichever is contiguous, and whether it is the transpose."""
     if X.ndim > 1 and not X.flags.c_contiguous and transpose(X).flags.c_contiguous:
         return transpose(X), True
-    return X if X.flags.c_contiguous else X.copy(order="C"), False
+    return in_rows(X), False
 
 
 def norm(X: Array, axis: int | tuple[int, int] | None) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpurandla.backends import host_elimination
 from gpurandla.backends.arrays import cast, conj, real_dtype
+from gpurandla.backends.cuda.copies import in_rows
 from gpurandla.backends.cuda.launch import BLOCK, blocks_for, launch
 from gpurandla.backends.protocol import Array, SparseMatrix
 
@@ -73,14 +74,14 @@ def _team_and_chunk(width: int) -> tuple[int, int]:
 
 def matmul(A: SparseMatrix, X: Array) -> Array:
     out = cupy.zeros((A.shape[0], X.shape[1]), dtype=A.dtype)
-    _launch_by_chunks("sparse_product", A, A.format == "csr", cupy.ascontiguousarray(X), out)
+    _launch_by_chunks("sparse_product", A, A.format == "csr", in_rows(X), out)
     return out
 
 
 def gram(A: SparseMatrix, X: Array) -> Array:
     if A.format != "csr":  # a row of A X is then complete only at the end
         return conj(matmul(A.T, conj(matmul(A, X))))
-    (n, width), X = X.shape, cupy.ascontiguousarray(X)
+    (n, width), X = X.shape, in_rows(X)
     sums = cupy.zeros((n + A.nnz // _team_and_chunk(width)[1] + 1, width), dtype=A.dtype)
     for stage in range(2):
         _launch_by_chunks("sparse_gram", A, stage, X, sums[n:], sums[:n])
