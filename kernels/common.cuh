@@ -146,7 +146,7 @@ template <class V> __device__ V larger(V a, V b) { return a > b || a != a ? a : 
 template <class V> __device__ V block_max(V x, V *room) {
   return block_reduce(x, room, [](V a, V b) { return larger(a, b); });
 }
-constexpr int ROOM_BYTES = 64; // of shared memory, for the eight warps of a block
+[[maybe_unused]] constexpr int ROOM_BYTES = 64; // of shared memory, for the eight warps of a block
 
 __device__ inline i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
 __device__ inline i64 thread_index() { return i64(blockIdx.x) * blockDim.x + threadIdx.x; }

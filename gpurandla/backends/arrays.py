@@ -104,12 +104,6 @@ def norm(X: Array, axis: Any = None) -> Array:
     return backend_of(X).dense.norm(X, axis)
 
 
-def norm_by_scaling(X: Array, axis: Any) -> Array:
-    """`norm` from plain array operations, for a back end to fall back on."""
-    top = nonzero_or_one(cast(largest(X, axis, keepdims=True), np.float64))
-    return (top * abs2(X / top).sum(axis=axis, keepdims=True) ** 0.5).squeeze(axis)
-
-
 def unit_scale(size: float, name: str) -> float:
     """The power of two that brings `size` near 1. Refuses the trace of a NaN or an inf."""
     if not math.isfinite(size):

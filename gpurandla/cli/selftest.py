@@ -41,6 +41,13 @@ def _kernel_checks(seed: int) -> Iterator[Check]:
                     f"{kind.__name__} {label}", S.__matmul__, (form,), S.toarray() @ A, tolerance
                 )
             yield Check(f"norms and gathers {label}", _all_samples, (form,), A.T @ A, tolerance)
+            variances = np.linalg.eigvalsh(np.cov(A.T))[:-4:-1]
+            yield Check(f"products and moments {label}", _variances, (form,), variances, tolerance)
+
+
+def _variances(A: Any) -> Any:
+    """Two blocks span all the columns, so the search ends at the exact answer."""
+    return gr.pca(A, 3, n_iter=1, rng=0).explained_variance
 
 
 def _all_samples(A: Any) -> Any:

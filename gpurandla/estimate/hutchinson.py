@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 from gpurandla.backends import Array, to_host
 from gpurandla.backends.arrays import (
     cast,
-    conj,
-    double_dtype,
     finite_scale,
     norm,
     real_dtype,
@@ -44,7 +42,7 @@ def probe_blocks(first: int, last: int, width: int = _BLOCK) -> Iterator[slice]:
 
 def quadratic_forms(A: Operator, Z: Array) -> NDArray[Any]:
     """z^H A z for each column, summed in double precision, on the host."""
-    forms = to_host((conj(Z) * A.matmat(Z)).sum(axis=0, dtype=double_dtype(A.dtype)))
+    forms = to_host(A.backend.dense.column_dots(Z, A.matmat(Z)))
     unit_scale(float(abs(forms).max()), A.name)
     return np.asarray(forms)
 

@@ -8,7 +8,7 @@ import scipy  # which loads scipy.linalg on first use
 from numpy.typing import NDArray
 
 from gpurandla.backends import Array, to_host
-from gpurandla.backends.arrays import cast, conj, epsilon, finite_scale, nonzero_or_one, real_dtype
+from gpurandla.backends.arrays import cast, epsilon, finite_scale, nonzero_or_one, real_dtype
 from gpurandla.linalg.hermitian import require_hermitian
 from gpurandla.operators import Dense, Operator
 
@@ -35,7 +35,7 @@ class Lanczos:
                     require_hermitian(cast(M, A.dtype), A.name)
             W *= self._scale
             W -= self._previous
-            alpha = (conj(self._Q) * W).real.sum(axis=0, dtype=np.float64)
+            alpha = A.backend.dense.column_dots(self._Q, W).real
             W -= cast(alpha, real) * self._Q
             beta = Dense(W).squared_norms(0, 1.0) ** 0.5
             # At a breakdown the quadrature is exact, and the column carries zeros from there on.

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurandla.backends import Array, to_host
-from gpurandla.backends.arrays import abs2, adjoint, cast, conj, double_dtype, epsilon, finite_scale
+from gpurandla.backends.arrays import abs2, adjoint, cast, conj, epsilon, finite_scale
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.estimate.sequential import Reading
@@ -47,8 +47,8 @@ class XTrace:
             self._grow(count - self.count)
         Omega, Y, Q, Z = self.blocks
         with phase("leave_one_out"):
-            inner, wide = backend.dense.inner, double_dtype(A.dtype)
-            sums = [(conj(Omega) * X).sum(axis=0, dtype=wide)[None] for X in (Y, Omega)]
+            inner = backend.dense.inner
+            sums = [backend.dense.column_dots(Omega, X)[None] for X in (Y, Omega)]
             small = [inner(Q, Z), inner(Q, Omega), inner(Q, Y), inner(Z, Omega), *sums]
             packed = to_host(backend.xp.concatenate(small))
             H, W, R, T = packed[:-2].reshape(4, count, count)

@@ -11,7 +11,7 @@ _RESTARTS = 3
 
 
 def _dots(X: Array, Y: Array) -> Array:
-    return (X.T @ Y)[0] if X.shape[1] == 1 else (X * Y).sum(axis=0)
+    return (X.T @ Y)[0] if X.shape[1] == 1 else backend_of(X).dense.column_dots(X, Y)
 
 
 def cg(

@@ -28,8 +28,9 @@ def gram_svd(A: Operator, goal: Goal, key: Key) -> Factors | None:
         rounding, allowed = math.sqrt(8 * eps * total), (goal.tol or 0) * math.sqrt(total)
         rank = goal.rank or smallest_rank(np.sqrt(squares), rounding, allowed)
         tail, last = total - squares[:rank].sum(), squares[rank - 1] / squares[0]
-        # Rounding moves each square by about eps times the largest.
-        resolved = eps / last <= min(math.sqrt(eps), max(goal.accuracy, 8 * eps / math.sqrt(last)))
+        # Rounding moves each square by about eps times the largest. Above 1/64 of the largest, that
+        # is no more than any method loses.
+        resolved = last >= max(math.sqrt(eps), min(eps / goal.accuracy, 1 / 64))
         if not resolved or (rank < n and 100 * tail < math.sqrt(eps) * squares[0]):
             return None
         V = moved(backend_of(V).dense.copied(V[:, ::-1][:, :rank]), A.backend, A.dtype)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias, TypeVar
 
-from gpurandla.backends.arrays import epsilon
+from gpurandla.backends.arrays import epsilon, single_dtype
 from gpurandla.backends.costs import SPACING, Precision, precision_of
 from gpurandla.operators import Operator
 from gpurandla.results.lowrank import Route
@@ -57,10 +57,11 @@ def make_plan(A: Operator, goal: Goal, problem: Problem) -> Plan:
     if A.batch:  # a basis of everything is exact, and needs no SVD for each member
         is_cheaper = n <= 2 * search.width or prices.search(n) <= prices.search(rank)
         return Plan("exact", width=n, keeps_images=True) if is_cheaper else search
+    if A.storage == "implicit" and n > 3 * search.width:  # its products may cost anything
+        return _in_lower_precision(A, goal, prices, search)
     direct: list[tuple[float, Route]] = []
     if A.blocks.in_memory:
-        # The products of an operator may be dear, whatever its size.
-        if m * n * n <= _TINY and (A.storage != "implicit" or n <= 3 * search.width):
+        if m * n * n <= _TINY:
             return Plan("exact")
         # LAPACK works on a dense copy, which has to be small or about as large as the factors.
         as_large = A.storage == "dense" and n <= 2 * (goal.rank or n)
@@ -118,7 +119,8 @@ def _in_lower_precision(A: Operator, goal: Goal, prices: "_Prices", search: Plan
         clear = goal.accuracy >= max(1e-3, 4 * spacing) and (goal.residual or 1) >= 100 * spacing
         # The last product is taken again in full precision, with the calls of a step around it.
         saved = prices.product(width, plan.precision) - prices.product(width, precision)
-        pays = 2 * (prices.iterations + 1) * saved > prices.product(width) + prices.calls
+        added = prices.calls + (0 if plan.precision else prices.product(width))
+        pays = 2 * (prices.iterations + 1) * saved > added
         if clear and pays and spacing > epsilon(A.dtype) and A.rounded(precision, width):
             plan = replace(search, precision=precision, fallback=plan)
     return plan
@@ -142,7 +144,7 @@ class _Prices:
 
     def product(self, width: int, precision: Precision | None = None) -> float:
         A, costs = self.A, self.costs
-        size = self.members * A.nnz * A.dtype.itemsize
+        size = self.members * A.nnz * (single_dtype(A.dtype) if precision else A.dtype).itemsize
         if A.storage == "sparse":
             return max(
                 2 * size / costs.bandwidth, self.complexity * A.nnz * width / costs.sparse_rate

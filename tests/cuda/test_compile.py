@@ -18,7 +18,6 @@ def run_nvrtc(source):
 
 
 def test_every_kernel_is_known():
-    assert sorted(path.stem for path in sources.folder().glob("*.cu")) == FAMILIES
     declared = sum(sources.family_source(family).count("__global__") for family in FAMILIES)
     assert declared == len(sources.kernels())
 

@@ -36,7 +36,7 @@ def planted(family, old, new):
     ("family", "old", "new", "sanitizer", "report"),
     [
         ("hashing", "__syncthreads(); // the codes are read", "", "thread", b"data race"),
-        ("norms", "{ atomicAdd(target, x); }", "{ *target += x; }", "thread", b"data race"),
+        ("sums", "{ atomicAdd(target, x); }", "{ *target += x; }", "thread", b"data race"),
         ("random", "if (j + 1 < left)", "if (j < left)", "address", b"heap-buffer-overflow"),
     ],
     ids=["missing barrier", "plain add", "overrun"],
@@ -86,7 +86,7 @@ def test_a_float_passed_as_double_is_caught(emulated, plant):
 
 
 def test_a_numpy_call_on_a_device_array_is_caught(emulated, monkeypatch):
-    monkeypatch.setattr("gpurandla.linalg.orthonormalize.abs2", lambda X: np.abs(X) ** 2)
+    monkeypatch.setattr("gpurandla.search.find.adjoint", lambda X: np.conj(X).T)
     assert gr.rsvd(noise((90, 80)), 2, n_iter=0).converged
     with pytest.raises(TypeError, match="ufunc"):
         emulated(gr.rsvd, noise((90, 80)), 2, n_iter=0)

@@ -1,11 +1,16 @@
 """Random problems against LAPACK: is any answer wrong while it claims `converged`?
 
 python -m tests.long.survey [COUNT [FIRST_SEED]]
+
+A problem counts only if it took a randomized route, so seeds are drawn until COUNT have.
 """
 
 import collections
+import itertools
 import sys
 import warnings
+from dataclasses import replace
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -13,6 +18,7 @@ import scipy.sparse
 
 import gpurandla as gr
 from gpurandla.backends.cpu import narrow
+from gpurandla.search.plan import Plan
 from tests.support.matrices import (
     DTYPES,
     Products,
@@ -22,8 +28,27 @@ from tests.support.matrices import (
     noise,
     orthonormal,
     rebuilt,
+    triplet_residuals,
     wide,
 )
+
+
+class Outcome(NamedTuple):
+    converged: bool
+    right: bool
+    covered: bool | None  # `.error` is within a factor 2, or the interval holds the truth
+    residuals: bool | None = None  # all that stand clear of rounding are within a factor 4
+    is_randomized: bool = True
+
+
+def is_randomized(found):
+    return found.route in ("krylov", "subspace")
+
+
+def residuals_are_true(estimates, true, values, dtype):
+    clear = true * values > 100 * eps(dtype) * np.linalg.norm(values)
+    clear &= values > 100 * eps(dtype) * values.max()
+    return bool(((estimates <= 4 * true) & (true <= 4 * estimates))[clear].all())
 
 
 def random_spectrum(rng, n):
@@ -72,9 +97,25 @@ def by_rank(rng, dtype):
     return judged(A, svd, accuracy)
 
 
-def judged(A, svd, accuracy):
-    right = values_are_right(svd.s, np.linalg.svd(wide(A), compute_uv=False), accuracy, A.dtype)
-    return svd.converged, right, is_within_two(svd.error, distance(A, rebuilt(svd)))
+def judged(A, svd, accuracy, truth=None):
+    truth = np.linalg.svd(wide(A), compute_uv=False) if truth is None else truth
+    return Outcome(
+        svd.converged,
+        values_are_right(svd.s, truth, accuracy, A.dtype),
+        is_within_two(svd.error, distance(A, rebuilt(svd))),
+        residuals_are_true(svd.residuals, triplet_residuals(A, svd), svd.s, A.dtype),
+        is_randomized(svd),
+    )
+
+
+def stacks(rng, dtype):
+    """The first member is judged, since the second can only prolong its iteration."""
+    m, n = rng.integers(90, 260, 2)
+    A = random_matrix(rng, m, n, random_spectrum(rng, min(m, n)), dtype)
+    accuracy = 10 ** -rng.uniform(1, 4)
+    svd = gr.rsvd(np.stack([A, 0 * A]), int(rng.integers(1, 25)), accuracy=accuracy, rng=rng)
+    fields = ("U", "s", "Vh", "error", "converged", "residuals")
+    return judged(A, replace(svd, **{name: getattr(svd, name)[0] for name in fields}), accuracy)
 
 
 def in_single_precision(rng, _):
@@ -82,9 +123,11 @@ def in_single_precision(rng, _):
     m, n = rng.integers(64, 320, 2)
     A = random_matrix(rng, m, n, random_spectrum(rng, min(m, n)), np.float64)
     k, accuracy = int(rng.integers(22, 50)), 10 ** -rng.uniform(1, 3)
+    plan = Plan("krylov", width=min(k + 10, m, n), keeps_images=True)
+    plan = replace(plan, precision="float32", fallback=plan)
     with (
         mock.patch.multiple(narrow, _LEAST_WORK=0, _has_wide_registers=lambda: True),
-        mock.patch("gpurandla.lowrank.rsvd.direct_svd", return_value=None),
+        mock.patch("gpurandla.lowrank.leading.make_plan", return_value=plan),
     ):
         return judged(A, gr.rsvd(A, k, accuracy=accuracy, rng=rng), accuracy)
 
@@ -95,8 +138,7 @@ def long_spectra(rng, dtype):
     k, accuracy = int(rng.integers(1, rng.choice([8, 60]))), 10 ** -rng.uniform(1, 4)
     A = scipy.sparse.diags_array(truth.astype(dtype))
     svd = gr.rsvd(A, k, accuracy=accuracy, method="krylov", rng=rng)
-    covered = is_within_two(svd.error, distance(A.toarray(), rebuilt(svd)))
-    return svd.converged, values_are_right(svd.s, truth, accuracy, dtype), covered
+    return judged(A, svd, accuracy, truth)
 
 
 def by_tol(rng, dtype):
@@ -104,16 +146,14 @@ def by_tol(rng, dtype):
     A = random_matrix(rng, m, n, random_spectrum(rng, min(m, n)), dtype)
     tol = 10 ** -rng.uniform(0.1, 4 if eps(dtype) > 1e-8 else 12)
     if rng.random() < 0.5:
-        found = gr.rsvd(in_some_form(rng, A), tol=tol, rng=rng)
+        found = gr.rsvd(in_some_form(rng, A), tol=tol, method="krylov", rng=rng)
         error = distance(A, rebuilt(found))
     else:
         found = gr.interp_decomp(in_some_form(rng, A), tol=tol, rng=rng)
         error = distance(A, wide(A)[:, found.indices] @ found.Z)
-    return (
-        found.converged,
-        error <= tol,
-        is_within_two(found.error, error) or error < 30 * eps(dtype),
-    )
+    covered = is_within_two(found.error, error) or error < 30 * eps(dtype)
+    searched = isinstance(found, gr.IDResult) or is_randomized(found)
+    return Outcome(found.converged, error <= tol, covered, None, searched)
 
 
 def eigenvalues(rng, dtype):
@@ -124,13 +164,17 @@ def eigenvalues(rng, dtype):
         rng.integers(2**31),
     )
     method = gr.nystrom if definite and rng.random() < 0.5 else gr.reigh
-    values, V = found = method(in_some_form(rng, A), int(rng.integers(1, 21)), rng=rng)
+    values, V = found = method(
+        in_some_form(rng, A), int(rng.integers(1, 21)), method="krylov", rng=rng
+    )
     truth = np.sort(abs(np.linalg.eigvalsh(wide(A))))[::-1]
     error = distance(A, (wide(V) * values) @ wide(V).conj().T)
-    return (
+    true = np.linalg.norm(wide(A) @ V - V * values, axis=0) / np.maximum(abs(values), 1e-300)
+    return Outcome(
         found.converged,
         values_are_right(abs(values), truth, 1e-2, dtype),
         is_within_two(found.error, error),
+        residuals_are_true(found.residuals, true, abs(values), dtype),
     )
 
 
@@ -142,7 +186,7 @@ def traces(rng, dtype):
         rng.choice(["xtrace", "hutch++", "hutchinson"]),
     )
     low, high = gr.trace(A, int(rng.integers(30, 100)), method=str(method), rng=rng).interval()
-    return False, True, low.real <= np.trace(wide(A)).real <= high.real
+    return Outcome(False, True, low.real <= np.trace(wide(A)).real <= high.real)
 
 
 def least_squares(rng, dtype):
@@ -154,25 +198,39 @@ def least_squares(rng, dtype):
     found = gr.lstsq(in_some_form(rng, A), b, method="precondition", rng=rng)
     x = np.linalg.lstsq(wide(A), wide(b), rcond=0)[0]
     wedin = condition * (np.linalg.norm(x) + condition * np.linalg.norm(b - wide(A) @ x))
-    return found.converged, np.linalg.norm(found.x - x) <= 100 * eps(dtype) * wedin, None
+    return Outcome(found.converged, np.linalg.norm(found.x - x) <= 100 * eps(dtype) * wedin, None)
+
+
+LOW_RANK = [by_rank] * 5 + [
+    by_tol,
+    eigenvalues,
+    eigenvalues,
+    in_single_precision,
+    long_spectra,
+    stacks,
+]
+KINDS = [*LOW_RANK, traces, least_squares]
+
+
+def run(kind, seed):
+    rng = np.random.default_rng(seed)
+    return kind(rng, DTYPES[rng.integers(4)])
 
 
 def main(count=12_000, first_seed=0):
     warnings.simplefilter("ignore", gr.ConvergenceWarning)
-    kinds = [by_rank] * 5 + [by_tol, eigenvalues, eigenvalues, traces, least_squares]
-    kinds += [in_single_precision, long_spectra]
     tally = collections.defaultdict(collections.Counter)
-    for seed in range(first_seed, first_seed + count):
-        rng, kind = np.random.default_rng(seed), kinds[seed % len(kinds)]
-        converged, right, covered = kind(rng, DTYPES[rng.integers(4)])
-        wrong = converged and not right
-        tally[kind.__name__].update(
-            run=1, converged=int(converged), wrong=int(wrong), covered=int(bool(covered))
-        )
-        if wrong:
-            print(
-                f"seed {seed}: {kind.__name__} is wrong, and claims to have converged", flush=True
-            )
+    for seed in itertools.count(first_seed):
+        if sum(tally[kind.__name__]["run"] for kind in set(LOW_RANK)) == count:
+            break
+        name, outcome = (kind := KINDS[seed % len(KINDS)]).__name__, run(kind, seed)
+        if wrong := outcome.converged and not outcome.right:
+            print(f"seed {seed}: {name} is wrong, and claims to have converged", flush=True)
+        tally[name]["wrong"] += int(wrong)
+        if outcome.is_randomized:
+            marks = {"converged": outcome.converged, "covered": outcome.covered}
+            marks |= {"run": True, "residuals": outcome.residuals}
+            tally[name].update(mark for mark, holds in marks.items() if holds)
     for name, counts in tally.items():
         print(name, dict(counts))
     return int(any(counts["wrong"] for counts in tally.values()))

@@ -95,7 +95,7 @@ def test_centring_copies_nothing(build):
     assert peak_bytes(lambda: gr.pca(X, 2, rng=0)) < 6e6 + 10 * 8 * sum(X.shape) * min(12, *X.shape)
 
 
-@pytest.mark.parametrize("name", ["reuters.mtx", "optdigits_train.csv"])
+@pytest.mark.parametrize("name", ["reuters.mtx", "optdigits_train.csv", "young1c.mtx"])
 def test_real_matrices(on, real, name):
     found = on(gr.pca, real(name), 10, scale=True, rng=0)
     np.testing.assert_allclose(

@@ -6,7 +6,6 @@ import scipy.sparse
 
 import gpurandla as gr
 from tests.long import survey
-from tests.support.matrices import DTYPES
 
 
 @pytest.mark.filterwarnings("ignore::gpurandla.ConvergenceWarning")
@@ -21,9 +20,8 @@ from tests.support.matrices import DTYPES
     ],
 )
 def test_no_false_claim(kind, seed):
-    rng = np.random.default_rng(seed)
-    converged, right, _ = kind(rng, DTYPES[rng.integers(4)])
-    assert right or not converged
+    outcome = survey.run(kind, seed)
+    assert outcome.right or not outcome.converged
 
 
 @pytest.mark.parametrize("accuracy", [1e-2, 3e-3, 1e-3, 3e-4])

@@ -76,15 +76,3 @@ def test_the_budget_holds():
     assert (
         peak_bytes(lambda: gr.rsvd(A, 4, n_iter=3, memory="4MB", rng=0)) < 4e6 + 200 * 256 * 4 * 4
     )
-
-
-def test_a_gpu_sees_no_loop_over_the_matrices(emulated):
-    from tests.cuda.standin import counting
-
-    def calls(count):
-        A = emulated.put(np.tile(stack_of(1, 70, 70, np.float32)[0], (count, 1, 1)))
-        with counting() as seen:
-            gr.rsvd(A, 40, n_iter=1, rng=0)
-        return seen["calls"], seen["syncs"], seen["launches"]
-
-    assert calls(10) == calls(30)

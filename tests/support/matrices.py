@@ -40,6 +40,20 @@ def sparse_noise(m, n, density=0.1, dtype=np.float64, seed=0):
     return scipy.sparse.csr_array(noise((m, n), dtype, seed) * keep)
 
 
+def uneven_rows(dtype=np.float64, index=np.int32, seed=0):
+    """CSR with runs of empty rows, rows of over a thousand entries, and indices in no order.
+
+    The long rows repeat positions, which add up.
+    """
+    rng = np.random.default_rng(seed)
+    lengths = np.r_[5, 0, 0, 1300, 700, np.zeros(40, int), rng.integers(0, 30, 60), 513, 0]
+    indices = rng.integers(0, 90, lengths.sum()).astype(index)
+    A = scipy.sparse.csr_array((len(lengths), 90), dtype=dtype)
+    A.data, A.indices = noise(len(indices), dtype, seed), indices
+    A.indptr = np.r_[0, np.cumsum(lengths)].astype(index)
+    return A
+
+
 def laplacian(W):
     W = scipy.sparse.csr_array(W)
     W = scipy.sparse.triu(W, 1) + scipy.sparse.triu(W, 1).T
@@ -85,6 +99,13 @@ def distance(A, B):
 
 def rebuilt(svd):
     return (wide(svd.U) * svd.s[..., None, :]) @ wide(svd.Vh)
+
+
+def triplet_residuals(A, svd):
+    """The larger of |A^H u - s v| and |A v - s u|, over s."""
+    A, U, V, s = A.astype(wide(svd.U).dtype), wide(svd.U), wide(svd.Vh).conj().T, wide(svd.s)
+    sides = A.conj().T @ U - V * s, A @ V - U * s
+    return np.maximum(*(np.linalg.norm(side, axis=0) for side in sides)) / np.maximum(s, 1e-300)
 
 
 def assert_orthonormal(Q):

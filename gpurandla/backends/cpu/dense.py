@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from gpurandla.backends.arrays import adjoint, cast, conj, double, norm_by_scaling, spans
+from gpurandla.backends.arrays import adjoint, cast, conj, double, spans
 from gpurandla.backends.costs import Precision
 from gpurandla.backends.cpu import narrow
 from gpurandla.backends.cpu.blas import subtract_product as subtract_product
@@ -17,6 +17,7 @@ from gpurandla.backends.cpu.blas_threads import blas_is_serial
 from gpurandla.backends.cpu.jit import kernel
 from gpurandla.backends.cpu.reductions import column_dots as column_dots
 from gpurandla.backends.cpu.reductions import column_moments as column_moments
+from gpurandla.backends.cpu.reductions import norm as norm
 from gpurandla.backends.cpu.reductions import peaks as peaks
 from gpurandla.backends.cpu.reductions import remove_phases as remove_phases
 from gpurandla.backends.cpu.reductions import squared_norms as squared_norms
@@ -30,8 +31,6 @@ _COMPUTE_BOUND_WIDTH = 32  # a narrower product waits for memory in either preci
 _SUBSTITUTION_BLOCK = 64
 _SWEEP_RUN = 256
 _TRANSPOSED_BAND = 256  # rows; a copy between orders is several times faster in such bands
-
-norm = norm_by_scaling
 
 
 def _blas_cost(A: Array, X: Array) -> int:

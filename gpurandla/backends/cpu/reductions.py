@@ -6,10 +6,29 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from gpurandla.backends.arrays import as_real, conj, double_dtype, epsilon, largest, nonzero_or_one
+from gpurandla.backends.arrays import (
+    abs2,
+    as_real,
+    conj,
+    double,
+    double_dtype,
+    epsilon,
+    largest,
+    nonzero_or_one,
+)
 from gpurandla.backends.cpu.jit import kernel, scaled_square
 from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import TIE, Array
+
+
+def norm(X: Array, axis: int | tuple[int, int] | None) -> Array:
+    X = double(np.asarray(X))
+    with np.errstate(over="ignore", under="ignore"):
+        squares = abs2(X).sum(axis=axis)
+    if np.all((squares > 1e-280) & (squares < 1e300)) or X.size == 0:
+        return np.sqrt(squares)
+    top = nonzero_or_one(largest(X, axis, keepdims=True))
+    return (top * abs2(X / top).sum(axis=axis, keepdims=True) ** 0.5).squeeze(axis)
 
 
 def peaks(X: Array, count: int) -> NDArray[Any]:
