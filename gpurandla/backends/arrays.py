@@ -1,7 +1,9 @@
 """Small array helpers that read the same on every back end."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -82,8 +84,7 @@ def contiguous(X: Array) -> Array:
     """X in C or F order, copied only if it is in neither."""
     if X.flags.c_contiguous or X.flags.f_contiguous:
         return X
-    order = "F" if X.ndim == 2 and abs(X.strides[0]) < abs(X.strides[1]) else "C"
-    return X.copy(order=order)
+    return X.copy(order="F" if X.ndim == 2 and abs(X.strides[0]) < abs(X.strides[1]) else "C")
 
 
 def as_real(X: Array) -> Array:
@@ -115,6 +116,11 @@ def finite_scale(X: Array, name: str) -> float:
     """`unit_scale` of the largest entry of X. Waits for the device."""
     scale = unit_scale(float(backend_of(X).dense.peaks(X, 1)[0]) if X.size else 0.0, name)
     return min(scale, 2.0 ** (np.finfo(X.dtype).maxexp - 2))
+
+
+def added(parts: Iterable[Array]) -> Array:
+    """The sum of one array or more."""
+    return functools.reduce(operator.add, parts)
 
 
 def spans(count: int, step: int) -> Iterator[slice]:

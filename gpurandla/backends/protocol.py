@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from gpurandla.backends.costs import Costs, Precision
 from gpurandla.backends.keys import Key
 
-Array: TypeAlias = Any  # a NumPy or CuPy array
+# CuPy ships no types, and its arrays have the interface of NumPy's.
+Array: TypeAlias = NDArray[Any]
 SparseMatrix: TypeAlias = Any  # a SciPy or cupyx matrix; CSR or CSC
 Product: TypeAlias = Callable[[Array, Array], Array]
 Distribution: TypeAlias = Literal["normal", "sign", "uniform"]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpurandla.backends import Array, Backend, backend_of
-from gpurandla.backends.arrays import nonzero_or_one, real_dtype, spans
+from gpurandla.backends.arrays import added, nonzero_or_one, real_dtype, spans
 from gpurandla.backends.keys import Key
 
 
@@ -58,7 +58,7 @@ class Sampler:
         """The same with repeats merged, and padded with weights of zero. Waits for the device."""
         xp, n = self.backend.xp, len(self.probabilities)
         draws = (self.draw(key, s.stop - s.start, s.start) for s in spans(count, 1 << 22))
-        hits: Array = sum(xp.bincount(drawn, minlength=n) for drawn in draws)
+        hits = added(xp.bincount(drawn, minlength=n) for drawn in draws)
         drawn_first = xp.argsort((hits == 0) * n + xp.arange(n))
         indices = xp.sort(drawn_first[: max(int((hits > 0).sum()), at_least)])
         return indices, xp.sqrt(hits[indices] / nonzero_or_one(count * self.probabilities[indices]))

@@ -18,6 +18,7 @@ Files = Annotated[list[Path], typer.Argument(help="Matrix files, or folders of t
 Rank = Annotated[int | None, typer.Option(min=1, help="How many values or components.")]
 Tol = Annotated[float | None, typer.Option(help="Or the relative Frobenius error to reach.")]
 Accuracy = Annotated[float, typer.Option(help="The relative error allowed in each value.")]
+Residual = Annotated[float | None, typer.Option(help="Also bring each residual below this.")]
 Iterations = Annotated[int | None, typer.Option(min=0, help="Take exactly this many iterations.")]
 Oversample = Annotated[int, typer.Option(min=0, help="Extra columns in each block.")]
 Matvecs = Annotated[int | None, typer.Option(min=1, help="Products to use; with --rtol, the most.")]
@@ -37,6 +38,11 @@ def _each(shared: Shared, files: list[Path], method: Any, /, **options: Any) -> 
     return Batch(shared, {"method": method.__name__, "arguments": options}, task).run(list(jobs))
 
 
+def _if_given(**options: Any) -> dict[str, Any]:
+    """An option left out is no part of the job, so `--resume` keeps results made without it."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
 def _rank_or_tol(rank: int | None, tol: float | None) -> None:
     if (rank is None) == (tol is None):
         raise typer.BadParameter("give exactly one of --rank and --tol")
@@ -50,6 +56,7 @@ def svd(
     rank: Rank = None,
     tol: Tol = None,
     accuracy: Accuracy = 1e-2,
+    residual: Residual = None,
     n_iter: Iterations = None,
     oversample: Oversample = 10,
 ) -> int:
@@ -64,6 +71,7 @@ def svd(
         accuracy=accuracy,
         n_iter=n_iter,
         oversample=oversample,
+        **_if_given(residual=residual),
     )
 
 
@@ -76,6 +84,7 @@ def pca(
     scale: Annotated[bool, typer.Option(help="Give each column unit variance.")] = False,
     whiten: Annotated[bool, typer.Option(help="Give the scores unit variance.")] = False,
     accuracy: Accuracy = 1e-2,
+    residual: Residual = None,
     n_iter: Iterations = None,
     oversample: Oversample = 10,
 ) -> int:
@@ -92,6 +101,7 @@ def pca(
         scale=scale,
         whiten=whiten,
         **options,
+        **_if_given(residual=residual),
     )
 
 

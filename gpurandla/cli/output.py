@@ -23,12 +23,13 @@ _LISTED = (
     "rows",
     "columns",
     "error",
+    "residuals",
     "converged",
 )
 _SHORT = 32  # a solution with no more entries is printed too
 _SHOWN = 6
 _OPTION = re.compile(
-    r"`(header|labels|columns|delimiter|decimal|skip_rows|key|rank|tol|rtol|accuracy|n_iter|max_iter|n_matvecs|oversample|block_size)`"
+    r"`(header|labels|columns|delimiter|decimal|skip_rows|key|rank|tol|rtol|accuracy|residual|n_iter|max_iter|n_matvecs|oversample|block_size)`"
 )
 
 
@@ -84,7 +85,7 @@ def _readable(name: str, value: Any) -> str:
                 *["..."] * (len(items) > shown),
             ]
         )
-    digits = 3 if name in ("error", "stderr", "bias", "error_bound", "seconds") else 10
+    digits = 3 if name in ("error", "residuals", "stderr", "bias", "error_bound", "seconds") else 10
     return f"{value:.{digits}g}" if isinstance(value, float | complex) else str(value)
 
 

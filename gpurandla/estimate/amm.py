@@ -1,7 +1,7 @@
 """Approximate matrix multiplication."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from gpurandla.backends.sampling import Sampler
 from gpurandla.operators import Operator, as_operator, entries_of, public
 from gpurandla.operators.distributed import Distributed
 from gpurandla.results.estimates import FactoredProduct
-from gpurandla.sketches import SKETCHES, Gaussian, apply_sketch
+from gpurandla.sketches import SKETCHES, Gaussian, SketchName, apply_sketch
 from gpurandla.tracing import phase
 
 _RULES = ("importance", "length_squared", "uniform")
@@ -27,7 +27,7 @@ def amm(
     *,
     eps: float | None = None,
     delta: float = 0.1,
-    method: str | None = None,
+    method: Literal["importance", "length_squared", "uniform"] | SketchName | None = None,
     rng: Rng = None,
 ) -> FactoredProduct:
     """An unbiased approximation of A @ B, as two factors with a short inner dimension.

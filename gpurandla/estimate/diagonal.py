@@ -1,10 +1,9 @@
 """The diagonal of a matrix that offers only products."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 from gpurandla import checks
-from gpurandla.backends import Array
 from gpurandla.backends.arrays import abs2, cast, double, finite_scale, real_dtype
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.estimate.hutchinson import draw_probes, probe_blocks
@@ -20,7 +19,7 @@ def diagonal(
     n_matvecs: int | None = None,
     *,
     rtol: float | None = None,
-    method: str | None = None,
+    method: Literal["hutchinson", "exact"] | None = None,
     rng: Rng = None,
 ) -> Estimate:
     """Estimate the diagonal of a square matrix or operator, with an error bar for each entry.
@@ -53,9 +52,7 @@ class _Diagonal:
 
     def __init__(self, A: Operator, method: str | None, key: Key) -> None:
         self.A, self.method, self.key, self.count, self.scale = A, method, key, 0, 1.0
-        self.origin: Array = None
-        self.total: Array = 0.0
-        self.squares: Array = 0.0
+        self.origin = self.total = self.squares = A.backend.xp.zeros(1)
 
     def spend(self, budget: int) -> Reading:
         A, real = self.A, real_dtype(self.A.dtype)
@@ -65,7 +62,7 @@ class _Diagonal:
         for span in probe_blocks(self.count, budget):
             Z = draw_probes(A, "sign", self.key, span)
             samples = double(Z * A.matmat(Z))
-            if self.origin is None:
+            if span.start == 0:
                 self.scale, self.origin = finite_scale(samples, A.name), samples[:, :1].copy()
             samples = self.scale * (samples - self.origin)
             self.total, self.squares = (

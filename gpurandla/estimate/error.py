@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, Literal
 
 from gpurandla import checks
 from gpurandla.backends import Array
@@ -20,7 +20,12 @@ _SPECTRAL_ITERATIONS = 6
 
 @public
 def estimate_error(
-    A: Any, approximation: Any, *, ord: str | int = "fro", n_probes: int = 32, rng: Rng = None
+    A: Any,
+    approximation: Any,
+    *,
+    ord: Literal["fro", "spectral", 2] = "fro",
+    n_probes: int = 32,
+    rng: Rng = None,
 ) -> ErrorEstimate:
     """Estimate |A - approximation| / |A| from probes that the approximation has never seen.
 

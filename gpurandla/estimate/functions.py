@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +34,7 @@ def trace_function(
     *,
     rtol: float | None = None,
     n_steps: int | None = None,
-    method: str | None = None,
+    method: Literal["lanczos", "exact"] | None = None,
     rng: Rng = None,
 ) -> Estimate:
     """Estimate tr f(A) for a Hermitian matrix or operator.
@@ -90,7 +90,7 @@ def logdet(
     *,
     rtol: float | None = None,
     n_steps: int | None = None,
-    method: str | None = None,
+    method: Literal["lanczos", "exact"] | None = None,
     rng: Rng = None,
 ) -> Estimate:
     """Estimate the logarithm of the determinant of a positive definite matrix or operator.

@@ -67,7 +67,7 @@ class HutchPlusPlus:
 
     def __init__(self, A: Operator, probes: str, key: Key) -> None:
         self.A, self.probes, self.key = A, probes, key
-        self.Q: Array = None
+        self.Q: Array | None = None
         self.captured: complex = 0.0
         self.used = 0
 
@@ -83,6 +83,8 @@ class HutchPlusPlus:
         samples = []
         for span in probe_blocks(self.used + 2 * width, budget):
             Z = cast(draw_probes(A, self.probes, self.key, span), A.dtype)
-            samples.append(quadratic_forms(A, Z - self.Q @ cast(dense.inner(self.Q, Z), A.dtype)))
+            if self.Q is not None:
+                Z = dense.minus_product(Z, self.Q, dense.inner(self.Q, Z))
+            samples.append(quadratic_forms(A, Z))
         self.used = budget
         return mean_of(np.concatenate(samples), budget, self.captured)

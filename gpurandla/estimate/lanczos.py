@@ -19,7 +19,8 @@ class Lanczos:
     def __init__(self, A: Operator, Z: Array) -> None:
         self.A, self.steps = A, 0
         self._lengths = Dense(Z).squared_norms(0, 1.0)
-        self._Q, self._previous = cast(Z / self._lengths**0.5, A.dtype), 0.0
+        self._Q = cast(Z / self._lengths**0.5, A.dtype)
+        self._previous: Array | float = 0.0
         self._alphas: list[Array] = []
         self._betas: list[Array] = []
         self._scale = 1.0

@@ -86,7 +86,7 @@ def nearest_neighbors(
     )
 
 
-def _choose_projection(search: "_Search", recall: float, key: Key) -> tuple[Array, float]:
+def _choose_projection(search: "_Search", recall: float, key: Key) -> tuple[Array | None, float]:
     backend, p = search.X.backend, _FIRST_DIMENSION
     sample = permutation(backend, key.child("sample"), search.Q.shape[0])[:_SAMPLE]
     with phase("calibrate"):
@@ -107,7 +107,7 @@ class _Search:
         self.scale = unit_scale(max(float(entries_of(M).norms(axis=1).max()) for M in (X, Q)), "X")
         self.step = max(1, X.backend.device.tile_bytes // (X.shape[1] * self.dtype.itemsize))
         some = permutation(X.backend, key.child("rows"), X.shape[0])[: min(4096, 4 * self.step)]
-        self._projected: tuple[Array, list[tuple[int, Array]]] = None, []
+        self._projected: tuple[Array | None, list[tuple[int, Array]]] = None, []
         self.some = self._rows(X, some)
         self.origin = self.some.mean(axis=0)  # scores cancel least about the middle of the data
 
@@ -121,7 +121,7 @@ class _Search:
         V = orthonormalize(adjoint(B) @ gaussian(backend, key, (len(B), p), self.dtype))
         return orthonormalize(adjoint(B) @ (B @ V))
 
-    def _embedded(self, M: Operator, indices: Array, V: Array) -> Array:
+    def _embedded(self, M: Operator, indices: Array, V: Array | None) -> Array:
         """Real coordinates: projected by V, or else all of them in double precision."""
         xp, parts = self.X.backend.xp, []
         for span in spans(len(indices), self.step):
@@ -131,7 +131,7 @@ class _Search:
             parts.append(as_real(xp.ascontiguousarray(rows if V is None else rows @ V)))
         return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
-    def _points(self, V: Array) -> Iterable[tuple[int, Array]]:
+    def _points(self, V: Array | None) -> Iterable[tuple[int, Array]]:
         """Tiles of embedded rows of X with their squared norms. The last projection is kept."""
         backend = self.X.backend
 
@@ -149,7 +149,7 @@ class _Search:
             )
         return self._projected[1]
 
-    def run(self, queries: Array, V: Array) -> tuple[Array, Array]:
+    def run(self, queries: Array, V: Array | None) -> tuple[Array, Array]:
         """Scaled distances and indices for some of the queries."""
         backend, xp, n = self.X.backend, self.X.backend.xp, self.X.shape[0]
         count = min(2 * self.k + 8, n)

@@ -122,7 +122,7 @@ def _edge_leverage(G: Operator, w: Array, ends: Array, key: Key) -> Array:
     )
     entries = (xp.concatenate(x) for x in ((w, w, -w, -w), (ends, ends), (ends, other_ends)))
     L = stored(backend.sparse.from_triplets(next(entries), next(entries), next(entries), (n, n)))
-    M, total = LaplacianPreconditioner(factor_laplacian(L, key)), 0.0
+    M, total = LaplacianPreconditioner(factor_laplacian(L, key)), xp.zeros(m)
     for block in range(_RESISTANCE_PROBES // _PROBE_BLOCK):
         Z = backend.random.table(key.child("probes", block), "sign", (m, _PROBE_BLOCK), np.float64)
         b = B.rmatmat(Z)

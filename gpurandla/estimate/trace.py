@@ -1,6 +1,6 @@
 """The trace of a matrix that offers only products."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from gpurandla import checks
 from gpurandla.backends import Array
@@ -13,6 +13,9 @@ from gpurandla.operators import Operator, as_operator, public
 from gpurandla.operators.stored import Stored
 from gpurandla.results.estimates import Estimate
 
+TraceMethod: TypeAlias = Literal["xtrace", "hutch++", "hutchinson", "exact"]
+ProbeKind: TypeAlias = Literal["sign", "gaussian", "sphere"]
+
 _LEAST_MATVECS = {None: 2, "xtrace": 2, "hutch++": 3, "hutchinson": 1, "exact": 1}
 _XTRACE_LIMIT = 2048  # by default; XTrace holds two vectors for each product
 
@@ -23,8 +26,8 @@ def trace(
     n_matvecs: int | None = None,
     *,
     rtol: float | None = None,
-    method: str | None = None,
-    probes: str = "sign",
+    method: TraceMethod | None = None,
+    probes: ProbeKind = "sign",
     rng: Rng = None,
 ) -> Estimate:
     """Estimate the trace of a square matrix or operator, with an error bar.

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from gpurandla.backends.keys import Rng, as_key
-from gpurandla.estimate.trace import estimate_trace
+from gpurandla.estimate.trace import ProbeKind, TraceMethod, estimate_trace
 from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.operators.composite import Product
 from gpurandla.operators.graphs import simple_graph
@@ -18,8 +18,8 @@ def count_triangles(
     n_matvecs: int | None = None,
     *,
     rtol: float | None = None,
-    method: str | None = None,
-    probes: str = "sign",
+    method: TraceMethod | None = None,
+    probes: ProbeKind = "sign",
     rng: Rng = None,
 ) -> Estimate:
     """Estimate the number of triangles in a graph, as tr(B^3) / 6.

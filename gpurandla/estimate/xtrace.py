@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpurandla.backends import Array, to_host
+from gpurandla.backends import to_host
 from gpurandla.backends.arrays import abs2, adjoint, cast, conj, epsilon, finite_scale
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import gaussian
@@ -38,7 +38,7 @@ class _Projections(NamedTuple):
 class XTrace:
     def __init__(self, A: Operator, key: Key) -> None:
         self.A, self.key, self.scale, self.count = A, key, 1.0, 0
-        self.blocks: list[Array] = [None] * 4  # Omega, A Omega, Q and A Q
+        self.blocks: list[Any] = [None] * 4  # Omega, A Omega, Q and A Q
 
     def spend(self, budget: int) -> Reading:
         A, backend, n = self.A, self.A.backend, self.A.shape[0]

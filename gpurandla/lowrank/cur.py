@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of
@@ -87,7 +87,7 @@ def cur(
     rank: int | None = None,
     *,
     tol: float | None = None,
-    method: str = "id",
+    method: Literal["id", "leverage", "length_squared", "uniform"] = "id",
     n_columns: int | None = None,
     n_rows: int | None = None,
     rng: Rng = None,

@@ -88,10 +88,11 @@ def partial_qr(A: Operator, goal: Goal, key: Key) -> PartialQR:
                 return PartialQR(Q[:, :rank], R[:rank], order, probes, balance.error(rank))
         if len(R) < limit:
             B = B - apply_sketch(S, Dense(new)) @ rows
+    assert Q is not None
     return PartialQR(Q, R, order, probes)
 
 
-def _sharpened(A: Operator, B: Array, Q: Array, n_iter: int, scale: float) -> Array:
+def _sharpened(A: Operator, B: Array, Q: Array | None, n_iter: int, scale: float) -> Array:
     """Power iteration on the sketch of (I - Q Q^H) A."""
     width = min(len(B), A.shape[1], A.shape[0] - (0 if Q is None else Q.shape[1]))
     for _ in range(n_iter):
@@ -100,7 +101,7 @@ def _sharpened(A: Operator, B: Array, Q: Array, n_iter: int, scale: float) -> Ar
     return B
 
 
-def _orthogonal_panel(C: Array, Q: Array) -> tuple[Array, Array]:
+def _orthogonal_panel(C: Array, Q: Array | None) -> tuple[Array, Array]:
     backend = backend_of(C)
     if Q is not None:
         C = C - Q @ cast(backend.dense.inner(Q, C), C.dtype)

@@ -1,6 +1,6 @@
 """QR with column pivots chosen on a sketch."""
 
-from typing import Any
+from typing import Any, Literal
 
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of
@@ -29,8 +29,8 @@ def qrcp(
     rank: int | None = None,
     *,
     tol: float | None = None,
-    mode: str = "economic",
-    method: str | None = None,
+    mode: Literal["economic", "r"] = "economic",
+    method: Literal["householder", "cholesky"] | None = None,
     rng: Rng = None,
 ) -> QRResult:
     """A[:, P] = Q @ R, with the diagonal of R decreasing about as it does in LAPACK.
@@ -67,6 +67,7 @@ def qrcp(
     (m, n), goal = A.shape, Goal(rank, tol, oversample=_OVERSAMPLE)
     if method == "cholesky" and m < n:
         raise ValueError(f"method='cholesky' needs at least as many rows as columns, got {A.shape}")
+    Q: Array | None
     expected = None
     if rank is not None or tol is not None:
         Q, R, P, probes, expected = partial_qr(A, goal.checked(A.shape), key)
@@ -90,12 +91,16 @@ def _backward_error(probes: Probes, Q: Array, R: Array, P: Array) -> float:
     return Probes(probes.Psi, probes.sample[:, P], probes.scale).relative_distance(Q, R)
 
 
-def _by_householder(A: Operator, key: Key, wants_q: bool) -> tuple[Array, Array, Array, Probes]:
+def _by_householder(
+    A: Operator, key: Key, wants_q: bool
+) -> tuple[Array | None, Array, Array, Probes]:
     probes = probe(A, key)
     return *_blocked_qr(A.toarray(), probes.scale, key, wants_q), probes
 
 
-def _blocked_qr(A: Array, scale: float, key: Key, wants_q: bool) -> tuple[Array, Array, Array]:
+def _blocked_qr(
+    A: Array, scale: float, key: Key, wants_q: bool
+) -> tuple[Array | None, Array, Array]:
     backend, (m, n) = backend_of(A), A.shape
     xp, k, steps = backend.xp, min(m, n), []
     # G rides along as extra columns, so that the reflectors keep B = G^H A up to date.

@@ -65,7 +65,7 @@ class SinglePass:
 
     def _add(self, parts: dict[str, Array], rows: slice, columns: slice) -> None:
         """The sums take the widest dtype that they have seen."""
-        where = {"Y": rows, "Z": ..., "W": (..., columns), "X": (..., columns)}
+        where: dict[str, Any] = {"Y": rows, "Z": ..., "W": (..., columns), "X": (..., columns)}
         for name, part in parts.items():
             if name not in self._sums:
                 self._sums[name] = backend_of(part).xp.zeros(self._shapes()[name], dtype=part.dtype)

@@ -1,7 +1,7 @@
 """Low-rank approximation in time linear in the entries (Clarkson and Woodruff)."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 from gpurandla import checks
 from gpurandla.backends import Array
@@ -16,7 +16,14 @@ from gpurandla.operators import Dense, Operator, as_operator, public, scheduled
 from gpurandla.operators.blocked import in_tiles
 from gpurandla.results.lowrank import SVDResult
 from gpurandla.search.goal import Goal
-from gpurandla.sketches import SKETCHES, Gaussian, Sketch, apply_sketch, apply_transposed
+from gpurandla.sketches import (
+    SKETCHES,
+    Gaussian,
+    Sketch,
+    SketchName,
+    apply_sketch,
+    apply_transposed,
+)
 
 
 @public
@@ -26,8 +33,8 @@ def sketched_svd(
     rank: int,
     *,
     eps: float = 0.5,
-    method: str = "two_sided",
-    sketch: str = "countsketch",
+    method: Literal["two_sided", "projection"] = "two_sided",
+    sketch: SketchName = "countsketch",
     rng: Rng = None,
 ) -> SVDResult:
     """An approximation within 1 + eps times the best Frobenius error, with constant probability.

@@ -130,14 +130,14 @@ class Operator(ABC):
         identity = self.backend.xp.eye(min(m, n), dtype=self.dtype)
         return self.matmat(identity) if n <= m else adjoint(self.rmatmat(identity))
 
-    def rows(self, indices: Array, weights: Array = None) -> Any:
+    def rows(self, indices: Array, weights: Array | None = None) -> Any:
         """weights[:, None] * A[indices], which is sparse if A is."""
         return transpose(self.T.matmat(self._selector(self.shape[0], indices, weights)))
 
-    def columns(self, indices: Array, weights: Array = None) -> Any:
+    def columns(self, indices: Array, weights: Array | None = None) -> Any:
         return self.matmat(self._selector(self.shape[1], indices, weights))
 
-    def _selector(self, size: int, indices: Array, weights: Array) -> Array:
+    def _selector(self, size: int, indices: Array, weights: Array | None) -> Array:
         xp = self.backend.xp
         ones = cast(xp.arange(size)[:, None] == indices, real_dtype(self.dtype))
         return ones if weights is None else ones * weights
@@ -188,8 +188,8 @@ class Transposed(Operator):
         rounded = self.original.rounded(precision, width)
         return rounded and rounded.T
 
-    def rows(self, indices: Array, weights: Array = None) -> Any:
+    def rows(self, indices: Array, weights: Array | None = None) -> Any:
         return self.original.columns(indices, weights).T
 
-    def columns(self, indices: Array, weights: Array = None) -> Any:
+    def columns(self, indices: Array, weights: Array | None = None) -> Any:
         return self.original.rows(indices, weights).T

@@ -66,7 +66,7 @@ class Blocked(Operator, RowBlocks):
     def toarray(self) -> Array:
         return self.stack(lambda block, _: block.toarray())
 
-    def columns(self, indices: Array, weights: Array = None) -> Any:
+    def columns(self, indices: Array, weights: Array | None = None) -> Any:
         return self.stack(lambda block, _: block.columns(indices, weights))
 
     def squared_norms(self, axis: int, scale: float) -> Array:

@@ -164,12 +164,12 @@ class Distributed(Blocked):
             else super().squared_norms(axis, scale)
         )
 
-    def columns(self, indices: Array, weights: Array = None) -> Any:
+    def columns(self, indices: Array, weights: Array | None = None) -> Any:
         return (
             self.T.rows(indices, weights).T if self._is_wide else super().columns(indices, weights)
         )
 
-    def rows(self, indices: Array, weights: Array = None) -> Any:
+    def rows(self, indices: Array, weights: Array | None = None) -> Any:
         import dask
 
         host, to_device = self.backend.device.to_host(indices), self.backend.device.to_device

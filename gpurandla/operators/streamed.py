@@ -113,7 +113,7 @@ class Streamed(Sequential):
         title = f"pass {max(self.passes.count, 1)}"
         return tqdm(total=self.shape[0], desc=title, unit="row", unit_scale=True, leave=False)
 
-    def rows(self, indices: Array, weights: Array = None) -> Any:
+    def rows(self, indices: Array, weights: Array | None = None) -> Any:
         wanted, places = np.unique(to_host(indices), return_inverse=True)
         block = self._on_device(self.source.take(wanted))
         return block.rows(self.backend.device.to_device(places), weights)

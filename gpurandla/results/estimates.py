@@ -17,8 +17,8 @@ class Estimate(Result):
     `bias` bounds what the method's own truncation may add, and widens the interval.
     """
 
-    value: Any
-    stderr: Any
+    value: float | complex | Array
+    stderr: float | Array
     n_matvecs: int
     converged: bool
     degrees_of_freedom: int
@@ -27,13 +27,13 @@ class Estimate(Result):
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """A Student interval. For a complex value, opposite corners of a box around it."""
         confidence = checks.fraction("confidence", confidence)
-        half = student(confidence, self.degrees_of_freedom) * self.stderr + self.bias
+        half: Any = student(confidence, self.degrees_of_freedom) * self.stderr + self.bias
         if "complex" in str(getattr(self.value, "dtype", type(self.value))):
             half = half * (1 + 1j)
         return self.value - half, self.value + half
 
     def __float__(self) -> float:
-        return float(self.value)
+        return float(self.value)  # type: ignore[arg-type]  # a complex one raises TypeError
 
     def __complex__(self) -> complex:
         return complex(self.value)

@@ -85,7 +85,7 @@ class IDResult(Result):
 class QRResult(Result):
     """A[:, P] is Q @ R, or is close to it if stopped early. Q is None for `mode="r"`."""
 
-    Q: Array = None
+    Q: Array | None = None
     R: Array
     P: Array
     error: float

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends import Array, Backend, get_backend
-from gpurandla.backends.arrays import finite_scale, joined, real_dtype, spans, transpose
+from gpurandla.backends.arrays import added, finite_scale, joined, real_dtype, spans, transpose
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.io.sources import is_stored_elsewhere
 from gpurandla.operators import Dense, Operator, Sparse, as_operator, public
@@ -134,7 +134,7 @@ def _explicit_product(sketches: Sequence[Sketch], block: Operator, start: int) -
     matrix = block.read()
     if isinstance(block, Dense) and not matrix.flags.c_contiguous:  # its row tiles are copies
         step = min(step, _tile_rows(backend, block.shape[1]))
-    return sum(product(stored(matrix[span]), start + span.start) for span in spans(rows, step))
+    return added(product(stored(matrix[span]), start + span.start) for span in spans(rows, step))
 
 
 def apply_together(A: Operator, sketches: Sequence[Sketch], start: int = 0) -> Array:

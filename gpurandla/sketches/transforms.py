@@ -146,7 +146,7 @@ class SRHT(_Subsampled):
         return 1 << (needed - 1).bit_length()
 
     def _entries(self, xp: Any, positions: Array, outputs: Array) -> Array:
-        parity = positions & outputs
+        parity: Array = positions & outputs
         for shift in (32, 16, 8, 4, 2, 1):
             if self._size >> shift:
                 parity ^= parity >> shift

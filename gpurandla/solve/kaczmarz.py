@@ -1,7 +1,7 @@
 """Randomized Kaczmarz methods."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from gpurandla.backends.sampling import gaussian
 from gpurandla.errors import warn_unconverged
 from gpurandla.operators import Operator, as_operator, entries_of, public
 from gpurandla.results.solutions import Solution
-from gpurandla.sketches import SKETCHES
+from gpurandla.sketches import SKETCHES, SketchName
 from gpurandla.solve.projections import RowProjector, SketchProjector
 from gpurandla.solve.system import System, as_system, checked_rtol
 from gpurandla.tracing import phase
@@ -32,8 +32,8 @@ def kaczmarz(
     rtol: float | None = None,
     max_iter: int | None = None,
     x0: Any = None,
-    method: str = "block",
-    sketch: str | None = None,
+    method: Literal["block", "extended"] = "block",
+    sketch: SketchName | None = None,
     callback: Callable[[Array], Any] | None = None,
     rng: Rng = None,
 ) -> Solution:

@@ -1,13 +1,13 @@
 """Kernel ridge regression without the kernel matrix."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import cast, double, finite_scale, nonzero_or_one, norm
+from gpurandla.backends.arrays import added, cast, double, finite_scale, nonzero_or_one, norm
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import permutation
 from gpurandla.errors import warn_unconverged
@@ -80,7 +80,7 @@ def kernel_ridge(
     gamma: float | None = None,
     alpha: float = 1.0,
     n_centers: int = 1000,
-    method: str | None = None,
+    method: Literal["uniform", "rpcholesky", "exact"] | None = None,
     degree: float = 3,
     coef0: float = 1.0,
     nu: float = 1.5,
@@ -182,7 +182,7 @@ def _nystrom(
         return xp.concatenate([F.T @ F, F.T @ y[rows]], axis=1)
 
     with phase("normal_equations"):
-        total: Array = sum(kernel.over_tiles(X, centers, normal_equations))
+        total = added(kernel.over_tiles(X, centers, normal_equations))
     c = len(core)
     root = regular_inverse_cholesky(total[:, :c] + alpha * (xp.eye(c) if whiten else core))
     W = root @ (root.T @ total[:, c:])

@@ -1,7 +1,7 @@
 """Least squares by sketch and precondition."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 from gpurandla import checks
 from gpurandla.backends import Array, to_host
@@ -10,7 +10,7 @@ from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.errors import warn_unconverged
 from gpurandla.operators import Operator, Sparse, as_operator, entries_of, public, scheduled
 from gpurandla.results.solutions import Solution
-from gpurandla.sketches import SKETCHES, Sketch
+from gpurandla.sketches import SKETCHES, Sketch, SketchName
 from gpurandla.solve.lsqr import Sweep, lsqr
 from gpurandla.solve.preconditioned import Tall, Wide
 from gpurandla.solve.system import as_system
@@ -26,8 +26,8 @@ def lstsq(
     *,
     damp: float = 0.0,
     rtol: float | None = None,
-    method: str | None = None,
-    sketch: str | None = None,
+    method: Literal["precondition", "sketch_and_solve"] | None = None,
+    sketch: SketchName | None = None,
     eps: float = 0.1,
     max_iter: int = 500,
     rng: Rng = None,

@@ -138,5 +138,5 @@ class Wide:
         return x, float(norm(self.b - self.A.matmat(x)))
 
 
-def _condition(N: Array, lengths: Array) -> Array:
+def _condition(N: Array, lengths: Array) -> Array | float:
     return norm(lengths[:, None] * N) if N.size else 0.0

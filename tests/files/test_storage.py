@@ -1,10 +1,12 @@
 """Files under version_1/ were written by the first release. They must never be written again."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn.base
 
 import gpurandla as gr
 from gpurandla.results import Result, fields_of
@@ -68,3 +70,14 @@ def test_version_1_streams_resume(kind, values):
     """Each holds the upper half of ones((8, 8)). This also pins the random streams of a seed."""
     resumed = kind.load(FIXTURES / f"{kind.__name__}.npz").update(np.ones((4, 8)), row=4).result()
     assert distance([8.0], resumed[values]) < 1e-13 and resumed.error < 1e-13
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ["PCA", "TruncatedSVD", "KernelRidge", "RandomProjection"])
+def test_version_1_estimators_unpickle_and_work(name):
+    """Each file holds a fitted estimator, some rows, and what it then made of them."""
+    estimator, X, expected = pickle.loads((FIXTURES / f"{name}.pickle").read_bytes())
+    apply = estimator.predict if name == "KernelRidge" else estimator.transform
+    assert distance(expected, apply(X)) < 1e-13 and repr(estimator).startswith(name)
+    assert name == "RandomProjection" or "seed=1" in repr(estimator.result_)
+    assert sklearn.base.clone(estimator).fit(X, X[:, 0]).n_features_in_ == 6

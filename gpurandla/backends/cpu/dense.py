@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from gpurandla.backends.arrays import adjoint, cast, conj, double, spans
+from gpurandla.backends.arrays import added, adjoint, cast, conj, double, spans
 from gpurandla.backends.costs import Precision
 from gpurandla.backends.cpu import narrow
 from gpurandla.backends.cpu.blas import subtract_product as subtract_product
@@ -41,7 +41,7 @@ def _blas_cost(A: Array, X: Array) -> int:
 def matmul(A: Array, X: Array) -> Array:
     if narrow.suits(A, X):
         return narrow.product(A, X)
-    if (A.dtype, X.dtype) == (np.float64, np.float32):
+    if A.dtype == np.float64 and X.dtype == np.float32:
         return cast(matmul(A, double(X)), X.dtype)
     if A.ndim > 2 or X.shape[1] >= len(A):
         return A @ X
@@ -74,9 +74,9 @@ def inner(X: Array, Y: Array) -> Array:
     run = _SINGLE_PRECISION_RUN if X.dtype.kind == "f" else max(256, (1 << 19) // X.shape[-1])
 
     def parts(first: int, last: int) -> Array:
-        return sum(part(slice(i, min(i + run, last))) for i in range(first, last, run))
+        return added(part(slice(i, min(i + run, last))) for i in range(first, last, run))
 
-    return sum(split(parts, X.shape[-2], _blas_cost(X, Y)))
+    return added(split(parts, X.shape[-2], _blas_cost(X, Y)))
 
 
 @kernel
@@ -120,7 +120,7 @@ def sweep(A: Array, X: Array, U: Array) -> tuple[Array, Array]:
         _sweep_runs(A[first:last], x, y[first:last], np.empty(len(x)), back)
         return back
 
-    back: Array = sum(split(rows, len(A), A.size))
+    back = added(split(rows, len(A), A.size))
     return y[:, None], back[:, None]
 
 

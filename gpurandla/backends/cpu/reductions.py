@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from gpurandla.backends.arrays import (
     abs2,
+    added,
     as_real,
     conj,
     double,
@@ -87,7 +88,7 @@ def squared_norms(A: Array, axis: int, scale: float) -> Array:
         _column_squares(parts[first:last], scale, partial)
         return partial
 
-    total: Array = sum(split(column_squares, len(A), parts.size))
+    total = added(split(column_squares, len(A), parts.size))
     return total[::2] + total[1::2] if A.dtype.kind == "c" else total
 
 
@@ -131,5 +132,5 @@ def column_moments(A: Array, origin: Array, scale: float) -> Array:
         _moments_down(as_real(A[first:last]), origin.ravel(), scale, *partial)
         return partial
 
-    total: Array = sum(split(moments, m, A.size))
+    total = added(split(moments, m, A.size))
     return total.T.reshape(n, -1, 2)

@@ -154,7 +154,7 @@ def pivots(B: Array, count: int) -> Array:
     (rows, length), norms = candidates.shape, squared_norms(candidates, 1, 1.0)
     chosen, team = [], _PIVOT_TEAM
     for _ in range(count):
-        chosen.append(cast(norms.argmax(), np.int64).reshape(1))
+        chosen.append(norms.argmax().astype(np.int64).reshape(1))
         arguments = candidates, rows, length, team, chosen[-1], norms
         launch("pivot_step", (B.dtype,), blocks_for(rows * team), *arguments)
     return cupy.concatenate(chosen)

@@ -27,7 +27,7 @@ _RUN = 4096
 
 
 class _Operand(NamedTuple):
-    matrix: Array
+    matrix: Any
     operation: int
     leading: int
 
