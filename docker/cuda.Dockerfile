@@ -2,18 +2,19 @@
 # The CUDA libraries come as wheels, so the host needs only a driver for CUDA 13.
 FROM python:3.12-slim-bookworm AS build
 COPY . /src
-RUN /src/docker/install.sh /src /opt/venv all,cuda13 "cupy-cuda13x[ctk]"
+RUN /src/docker/install.sh /src /opt/venv all,cuda13
 
 FROM python:3.12-slim-bookworm AS base
-RUN useradd --create-home --uid 1000 user && install -d -o user /data
+RUN useradd --create-home --uid 1000 user && install -d -o user /data && install -d -m 1777 /cache
 COPY --from=build /opt/venv /opt/venv
-# Caches go where any --user can write.
+# Compiled kernels outlive a container that is run with -v gpurandla-cache:/cache, as any --user.
+VOLUME /cache
 ENV PATH=/opt/venv/bin:$PATH \
     NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility \
-    CUPY_CACHE_DIR=/tmp/cache/cupy \
-    NUMBA_CACHE_DIR=/tmp/cache/numba \
-    MPLCONFIGDIR=/tmp/cache/matplotlib
+    CUPY_CACHE_DIR=/cache/cupy \
+    NUMBA_CACHE_DIR=/cache/numba \
+    MPLCONFIGDIR=/cache/matplotlib
 
 FROM base AS notebook
 RUN pip install --no-cache-dir "jupyterlab==4.*"

@@ -6,11 +6,16 @@ from numbers import Integral, Real
 from typing import Any
 
 
+def plain(value: Any) -> Any:
+    """A reduction on a GPU gives an array of no dimensions. This is its number; else `value`."""
+    return value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
+
+
 def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     allowed = (
         f"an integer of at least {low}" if high is None else f"an integer from {low} to {high}"
     )
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if isinstance(value := plain(value), bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be {allowed}, got {value!r}")
     if int(value) < low or (high is not None and int(value) > high):
         raise ValueError(f"{name} must be {allowed}, got {value}")
@@ -20,7 +25,7 @@ def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int
 def number(name: str, value: Any, *, below: float = math.inf, zero: bool = False) -> float:
     """A finite real number in (0, below), or in [0, below) if `zero` is allowed."""
     allowed = f"a number in {'[' if zero else '('}0, {below:g})"
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value := plain(value), bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be {allowed}, got {value!r}")
     if not (0 < float(value) < below or (zero and value == 0)):
         raise ValueError(f"{name} must be {allowed}, got {value}")

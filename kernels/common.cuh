@@ -202,3 +202,14 @@ __device__ inline Words philox(u64 key, i64 row, u32 group) {
   }
   return x;
 }
+
+// The cosine and sine of pi (angle + quadrant / 2), for an angle of at most a quarter.
+template <class R> __device__ Complex<R> by_quadrant(R angle, int quadrant) {
+  R cosine, sine;
+  if constexpr (sizeof(R) == 4)
+    sincospif(angle, &sine, &cosine);
+  else
+    sincospi(angle, &sine, &cosine);
+  const Complex<R> x = quadrant & 1 ? Complex<R>{-sine, cosine} : Complex<R>{cosine, sine};
+  return R(quadrant & 2 ? -1 : 1) * x;
+}

@@ -1,84 +1,132 @@
-// The pruned transform behind SRFT and SRHT: out += the d sampled outputs, for a C-ordered A.
-// Signs are fused with the gather, the short transforms run in shared memory, and sampling is
-// fused with twiddle and scale. Reads A once, 128 bytes of a row at a time, and needs no workspace.
-// Blocks that share columns meet in atomics, so the last bits can differ between runs.
+// The pruned transform behind SRFT and SRHT: out += the d sampled outputs. The transform is real
+// and linear, so two real columns, or the parts of a complex one, go through as one complex column.
+// Signs are fused with the gather, the short transforms run in shared memory in radix-4 steps, and
+// sampling is fused with twiddle and scale. Reads A once, in any order of storage, and needs no
+// workspace. Blocks that share columns meet in atomics, so the last bits can differ between runs.
 
-constexpr int BLOCK = 256;
-template <class T> constexpr int STRIP = 128 / sizeof(T); // the columns of a block
+constexpr int SLOTS = 256; // rows in shared memory, of one short transform or of several
+template <class R> constexpr int PAIRS = 32 / sizeof(R); // the complex columns of a block: 64 bytes
 
-// h holds `length` rows of one strip.
-template <class T> __device__ void butterfly(T *h, int at, int half, T odd) {
-  const T even = h[at];
-  h[at] = even + odd;
-  h[at + half * STRIP<T>] = even - odd;
+// Two radix-2 steps of decimation in time. Without twiddles they are steps of Walsh-Hadamard.
+template <bool FOURIER, class R> __device__ void butterfly(Complex<R> (&x)[4]) {
+  const Complex<R> a = x[0] + x[1], b = x[0] - x[1], c = x[2] + x[3], e = x[2] - x[3];
+  const Complex<R> d = FOURIER ? Complex<R>{e.im, -e.re} : e;
+  x[0] = a + c, x[1] = b + d, x[2] = a - c, x[3] = b - d;
 }
 
-template <class T> __device__ void walsh_level(T *h, int length, int half) {
-  for (int job = threadIdx.x; job < length / 2 * STRIP<T>; job += BLOCK) {
-    const int pair = job / STRIP<T>, k = pair & (half - 1);
-    const int at = (2 * (pair - k) + k) * STRIP<T> + job % STRIP<T>;
-    butterfly(h, at, half, h[at + half * STRIP<T>]);
-  }
+// A Hartley transform is the cosine sum plus the sine sum, and both follow from outputs k and -k
+// of the Fourier transform.
+template <bool FOURIER, class R>
+__device__ Complex<R> sampled(const Complex<R> *h, const i64 *picks, const R *weights) {
+  const Complex<R> x = h[int(picks[0]) * PAIRS<R>];
+  if (!FOURIER)
+    return weights[0] * x;
+  const Complex<R> y = h[int(picks[1]) * PAIRS<R>], sines = {y.im - x.im, x.re - y.re};
+  return R(0.5) * (weights[0] + weights[1]) * (x + y) + R(0.5) * (weights[0] - weights[1]) * sines;
 }
 
-// Outputs k and half - k need the same two inputs, so one thread makes both. Outputs 0 and
-// half / 2 need no twiddle, and share a thread.
-template <class T>
-__device__ void hartley_level(T *h, int length, int half, const Real<T> *twiddles) {
-  for (int job = threadIdx.x; job < length / 4 * STRIP<T>; job += BLOCK) {
-    const int quad = job / STRIP<T>, k = quad & (half / 2 - 1);
-    const int base = 4 * (quad - k) * STRIP<T> + job % STRIP<T>;
-    const int at = base + k * STRIP<T>, mirror = base + (k ? half - k : half / 2) * STRIP<T>;
-    const T x = h[at + half * STRIP<T>], y = h[mirror + half * STRIP<T>];
-    const Real<T> cosine = twiddles[k * (length / half)], sine = twiddles[k * (length / half) + 1];
-    butterfly(h, at, half, k ? cosine * x + sine * y : x);
-    butterfly(h, mirror, half, k ? sine * x - cosine * y : y);
-  }
-}
+// Entry (i, j) of A, with j counting real columns, is A[i * down + j / 2 * across + j % 2 * apart].
+// A block takes a strip of columns and every `splits`-th batch of SLOTS rows.
+template <bool FOURIER, class R>
+__device__ void transform(const R *A, i64 down, i64 across, i64 apart, i64 columns,
+                          const i64 *sources, const R *signs, i64 groups, int length,
+                          const i64 *picks, const R *weights, i64 d, const R *twiddles, i64 splits,
+                          R *out) {
+  constexpr int WIDTH = PAIRS<R>, STEP = 256 / WIDTH;
+  const int first = threadIdx.x / WIDTH, shift = 31 - __clz(length);
+  const int kept = int(smaller(d, SLOTS)); // outputs that are summed in shared memory
+  Complex<R> *h = shared<Complex<R>>() + threadIdx.x % WIDTH, *sums = h + SLOTS * WIDTH;
+  const Complex<R> *turns = reinterpret_cast<const Complex<R> *>(twiddles);
+  const i64 strips = (columns + 2 * WIDTH - 1) / (2 * WIDTH), slots = groups * length;
 
-template <class T>
-__device__ T sampled(const T *h, int j, const i64 *picks, const Real<T> *weights, i64 r) {
-  return weights[2 * r] * h[picks[2 * r] * STRIP<T> + j] +
-         weights[2 * r + 1] * h[picks[2 * r + 1] * STRIP<T> + j];
-}
+  for (i64 job = blockIdx.x; job < strips * splits; job += gridDim.x) {
+    const i64 pair = job / splits * WIDTH + threadIdx.x % WIDTH;
+    const int parts = int(smaller(columns - 2 * pair, 2));
+    const R *column = A + pair * across;
+    const auto add_output = [&](i64 r, Complex<R> x) {
+      if (parts > 0)
+        atomic_add(out + r * columns + 2 * pair, x.re);
+      if (parts > 1)
+        atomic_add(out + r * columns + 2 * pair + 1, x.im);
+    };
+    for (int slot = first; slot < SLOTS; slot += STEP) // each thread keeps to its own sums
+      sums[slot * WIDTH] = {};
 
-// blockIdx.x picks the strip and blockIdx.y the groups. Shared memory: length * 128 bytes.
-template <class T>
-__global__ void __launch_bounds__(BLOCK, 2)
-    pruned_transform(const T *A, i64 columns, int hartley, const i64 *sources, const Real<T> *signs,
-                     i64 groups, int length, const i64 *picks, const Real<T> *weights, i64 d,
-                     const Real<T> *twiddles, T *out) {
-  constexpr int STEP = BLOCK / STRIP<T>, KEPT = STRIP<T>; // registers hold the first BLOCK outputs
-  T *h = shared<T>();
-  const int j = threadIdx.x % STRIP<T>, first = threadIdx.x / STRIP<T>;
-  const i64 column = i64(blockIdx.x) * STRIP<T> + j;
-  const bool inside = column < columns;
-  T sums[KEPT] = {};
-
-  for (i64 group = blockIdx.y; group < groups; group += gridDim.y) {
-    for (int slot = first; slot < length; slot += STEP) {
-      const i64 at = group * length + slot, row = sources[at];
-      h[slot * STRIP<T> + j] = inside && row >= 0 ? signs[at] * A[row * columns + column] : T{};
-    }
-    __syncthreads();
-    for (int half = 1; half < length; half *= 2) {
-      if (hartley && half > 1)
-        hartley_level(h, length, half, twiddles);
-      else
-        walsh_level(h, length, half);
-      __syncthreads(); // the level is complete
-    }
-    const Real<T> *group_weights = weights + 2 * d * group;
+    for (i64 base = job % splits * SLOTS; base < slots; base += splits * SLOTS) {
+      const int filled = int(smaller(SLOTS, slots - base));
+#pragma unroll 1
+      for (int slot = 4 * first; slot < filled; slot += 4 * STEP) {
+        Complex<R> x[4];
 #pragma unroll
-    for (int k = 0; k < KEPT; ++k)
-      if (first + k * STEP < d)
-        sums[k] = sums[k] + sampled(h, j, picks, group_weights, first + k * STEP);
-    for (i64 r = first + BLOCK; inside && r < d; r += STEP)
-      atomic_add(out + r * columns + column, sampled(h, j, picks, group_weights, r));
-    __syncthreads();
-  }
+        for (int k = 0; k < 4; ++k) {
+          const i64 row = sources[base + slot + k];
+          x[k].re = row >= 0 && parts > 0 ? column[row * down] : 0;
+          x[k].im = row >= 0 && parts > 1 ? column[row * down + apart] : 0;
+          x[k] = signs[base + slot + k] * x[k];
+        }
+        butterfly<FOURIER>(x);
 #pragma unroll
-  for (int k = 0; k < KEPT; ++k)
-    if (inside && first + k * STEP < d)
-      atomic_add(out + (first + k * STEP) * columns + column, sums[k]);
+        for (int k = 0; k < 4; ++k)
+          h[(slot + k) * WIDTH] = x[k];
+      }
+#pragma unroll
+      for (int quarter = 4; quarter < SLOTS; quarter *= 4) {
+        if (quarter >= length)
+          break;
+        __syncthreads(); // the step before is complete
+#pragma unroll 1
+        for (int quad = first; 4 * quad < filled; quad += STEP) {
+          const int k = quad & (quarter - 1);
+          Complex<R> x[4], *at = h + (4 * (quad - k) + k) * WIDTH;
+#pragma unroll
+          for (int i = 0; i < 4; ++i)
+            x[i] = at[i * quarter * WIDTH];
+          if (FOURIER) {
+            const int turn = k * (length / (4 * quarter));
+            const Complex<R> once = conjugate(turns[turn]), twice = conjugate(turns[2 * turn]);
+            x[1] = twice * x[1], x[2] = once * x[2], x[3] = once * twice * x[3];
+          }
+          butterfly<FOURIER>(x);
+#pragma unroll
+          for (int i = 0; i < 4; ++i)
+            at[i * quarter * WIDTH] = x[i];
+        }
+      }
+      __syncthreads(); // the transforms are complete
+      const R *batch = weights + 2 * d * (base >> shift);
+#pragma unroll 2
+      for (int slot = first; slot < filled; slot += STEP)
+        if (const int r = slot & (length - 1); r < kept)
+          sums[slot * WIDTH] =
+              sums[slot * WIDTH] + sampled<FOURIER>(h + (slot - r) * WIDTH, picks + 2 * r,
+                                                    batch + 2 * ((slot >> shift) * kept + r));
+#pragma unroll 1
+      for (i64 r = first + SLOTS; r < d; r += STEP)
+        add_output(r, sampled<FOURIER>(h, picks + 2 * r, batch + 2 * r));
+      __syncthreads(); // they are read
+    }
+#pragma unroll 1
+    for (int slot = first; slot < SLOTS; slot += STEP)
+      if (const int r = slot & (length - 1); r < kept)
+        add_output(r, sums[slot * WIDTH]);
+  }
+}
+
+// Shared memory: SLOTS * 64 bytes for the rows, and as much for the sums.
+template <class R>
+__global__ void __launch_bounds__(256, 4)
+    pruned_hartley(const R *A, i64 down, i64 across, i64 apart, i64 columns, const i64 *sources,
+                   const R *signs, i64 groups, int length, const i64 *picks, const R *weights,
+                   i64 d, const R *twiddles, i64 splits, R *out) {
+  transform<true>(A, down, across, apart, columns, sources, signs, groups, length, picks, weights,
+                  d, twiddles, splits, out);
+}
+
+template <class R>
+__global__ void __launch_bounds__(256, 4)
+    pruned_hadamard(const R *A, i64 down, i64 across, i64 apart, i64 columns, const i64 *sources,
+                    const R *signs, i64 groups, int length, const i64 *picks, const R *weights,
+                    i64 d, const R *twiddles, i64 splits, R *out) {
+  transform<false>(A, down, across, apart, columns, sources, signs, groups, length, picks, weights,
+                   d, twiddles, splits, out);
 }

@@ -1,7 +1,9 @@
 """Finds the back end of an array or a device name, and imports it on first use."""
 
 import functools
+import importlib.util
 import re
+import shutil
 import sys
 from typing import Any
 
@@ -15,16 +17,20 @@ __all__ = ["Array", "Backend", "SparseMatrix", "backend_of", "get_backend", "on_
 
 @functools.cache
 def _cpu() -> Backend:
-    from gpurandla.backends.cpu import dense, device, random, search, sketch, sparse
+    from gpurandla.backends.cpu import dense, device, random, search, sketch, sparse, steps
 
-    return Backend("cpu", 0, np, device, dense, sparse, random, sketch, search)
+    return Backend("cpu", 0, np, device, dense, sparse, random, sketch, search, steps)
 
 
 @functools.cache
 def _cuda(index: int) -> Backend:
-    from gpurandla.backends.cuda import dense, device, random, search, sketch, sparse
+    if problem := cuda_problem():
+        raise DeviceError(f"the GPU cannot be used: {problem}")
+    from gpurandla.backends.cuda import dense, device, random, search, sketch, sparse, steps
 
-    return Backend(f"cuda:{index}", index, device.xp, device, dense, sparse, random, sketch, search)
+    return Backend(
+        f"cuda:{index}", index, device.xp, device, dense, sparse, random, sketch, search, steps
+    )
 
 
 def host_elimination() -> Any:
@@ -42,6 +48,14 @@ def cuda_problem() -> str | None:
         reason = str(error).strip().partition("\n")[0]
         return f"CuPy cannot be imported ({reason}); install the extra cuda12 or cuda13"
     return device.problem()
+
+
+def why_not_cuda() -> str | None:
+    """What keeps "auto" on the CPU, if CuPy or an NVIDIA driver suggests that a GPU was meant."""
+    was_meant = (
+        "cupy" in sys.modules or importlib.util.find_spec("cupy") or shutil.which("nvidia-smi")
+    )
+    return cuda_problem() if was_meant else None
 
 
 def describe_gpus() -> list[str]:

@@ -51,6 +51,14 @@ def joined(parts: Sequence[Array], axis: int) -> Array:
     return out
 
 
+def merged(chosen: Array, new: Array, old: Array) -> Array:
+    """The columns of `new` that a mask on the host has chosen, and the others of `old`."""
+    backend = backend_of(new)
+    if chosen.all() or not chosen.any():
+        return new if chosen.all() else old
+    return backend.xp.where(backend.device.to_device(chosen), new, old)
+
+
 def double(X: Array) -> Array:
     return cast(X, double_dtype(X.dtype))
 
@@ -121,6 +129,11 @@ def finite_scale(X: Array, name: str) -> float:
 def added(parts: Iterable[Array]) -> Array:
     """The sum of one array or more."""
     return functools.reduce(operator.add, parts)
+
+
+def over(a: Array | float, b: Array) -> Array:
+    """a / b, and zero where b is."""
+    return a * (b != 0) / (b + (b == 0))
 
 
 def spans(count: int, step: int) -> Iterator[slice]:

@@ -13,6 +13,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gpurandla.checks import plain
+
 MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 WORD = 0xFFFFFFFF
@@ -48,7 +50,7 @@ def as_key(rng: Rng, purpose: str) -> Key:
     """The stream for `purpose`: two methods given one seed still draw independent numbers."""
     if isinstance(rng, Key):
         return rng.child(purpose)
-    if rng is None:
+    if (rng := plain(rng)) is None:
         seed = secrets.randbits(63)
     elif isinstance(rng, np.random.Generator):
         seed = int(rng.integers(2**63))

@@ -40,6 +40,37 @@ class Hashing(NamedTuple):
     nnz: int
 
 
+class Subsampling(NamedTuple):
+    """d outputs of a transform of n rows, padded to groups * length, permuted and flipped in sign.
+
+    Position i1 * groups + i2 goes to place i1 of short transform i2.
+    """
+
+    hartley: bool  # or else Walsh-Hadamard
+    n: int
+    d: int
+    length: int
+    groups: int
+    rows: Array  # `sorted_keys`: the input row at each position
+    outputs: Array  # `sorted_keys`, of which the first d are taken
+    signs: Key
+
+
+class Weights(NamedTuple):
+    """Sampling weights sqrt(a b) with their running sum, as `tabulate` lays it out."""
+
+    a: Array
+    b: Array
+    sums: Array
+    offsets: Array
+    totals: tuple[float, float, float]  # of the weights, of a and of b
+
+
+# The rows of LSQR's state, which has a column for each right-hand side: the two scalars that Paige
+# and Saunders mark with a bar, the factor of u in the next sweep, and room for a sum.
+PHI, RHO, FACTOR, NEXT_SQUARE = range(4)
+
+
 class PrunedTransform(NamedTuple):
     """Sampled outputs of a long transform, as weighted sums over many short ones.
 
@@ -92,8 +123,20 @@ class DensePart(Protocol):
     def converted(self, X: Array, dtype: Any) -> Array:
         """X itself, if it has that dtype."""
 
-    def sweep(self, A: Array, X: Array, U: Array) -> tuple[Array, Array]:
-        """Y = A @ X + U and A^H @ Y, for a real or complex A and blocks of its dtype."""
+    def sweep(self, A: Array, X: Array, U: Array, factors: Array) -> tuple[Array, Array, Array]:
+        """Y = A @ X + U * factors in the dtype of A; A^H Y and Y's squared norms in double."""
+
+    def householder(self, panel: Array) -> tuple[Array, Array, Array]:
+        """V, T and a square R with panel = (I - V T V^H) [R; 0], for a panel that is not wide."""
+
+    def reflect(self, V: Array, T: Array, C: Array) -> None:
+        """C <- (I - V T V^H) C, where C may be a submatrix."""
+
+    def cholesky(self, G: Array) -> Array:
+        """Lower triangular L with L L^H = G. Failure raises LinAlgError."""
+
+    def cholesky_solve(self, L: Array, B: Array) -> Array:
+        """(L L^H)^-1 B."""
 
     def inverse_cholesky(self, G: Array) -> Array:
         """Upper triangular X with X^H G X = I; NaN for each G that is not positive definite."""
@@ -119,8 +162,8 @@ class DensePart(Protocol):
     def svd(self, A: Array) -> tuple[Array, Array, Array]:
         """The thin SVD. Failure raises LinAlgError."""
 
-    def solve(self, G: Array, B: Array) -> Array:
-        """G^-1 B for a G known to be nonsingular."""
+    def solve_definite(self, G: Array, shift: float, B: Array) -> Array:
+        """(G + shift I)^-1 B by Cholesky, for a shift above the rounding in G. Overwrites G."""
 
     def solve_triangular(self, R: Array, B: Array, lower: bool = False) -> Array: ...
 
@@ -128,7 +171,10 @@ class DensePart(Protocol):
         """The inverse of an upper triangular matrix; not finite if it is singular."""
 
     def pivots(self, B: Array, count: int) -> Array:
-        """The first pivots of column-pivoted QR, as int64. B is of moderate size."""
+        """The first steps of column-pivoted QR: column t is swapped with this one, as int64."""
+
+    def swap_columns(self, A: Array, swaps: Array) -> None:
+        """Make those swaps in a matrix, which may be a submatrix, or in a vector of int64."""
 
     def norm(self, X: Array, axis: int | tuple[int, int] | None) -> Array:
         """In float64 and at any scale, along one axis, two adjacent ones or all."""
@@ -212,10 +258,46 @@ class RandomPart(Protocol):
     def words(self, key: Key, rows: Array, count: int) -> Array:
         """The first `count` 32-bit words of any rows of the key's table, as int64."""
 
+    def uniform(self, key: Key, count: int, start: int = 0, strata: int = 1) -> Array:
+        """Float64 in [0, 1) with 53 random bits; each run of `strata` has one in each such part."""
+
+    def sorted_keys(self, key: Key, count: int) -> Array:
+        """Int64 whose low (count - 1).bit_length() bits are a random permutation."""
+
+    def tabulate(self, a: Array, b: Array) -> Weights:
+        """For float64 vectors. Waits for the device."""
+
+    def invert(self, weights: Weights, quantiles: Array, factor: float) -> tuple[Array, Array]:
+        """The index at each quantile, and 1 / sqrt(factor * its probability)."""
+
+
+class StepsPart(Protocol):
+    """The vector updates of iterative solvers, in place on C-ordered blocks in double precision."""
+
+    def lsqr_step(
+        self, states: Array, back: Array, squares: Array, v: Array, w: Array, y: Array
+    ) -> None:
+        """From states[0] to states[1], given M^H u and the squared norms of u."""
+
+    def cg_direction(self, p: Array, z: Array, rho: Array, previous: Array) -> None:
+        """p <- z + (rho / previous) p."""
+
+    def cg_update(self, x: Array, r: Array, p: Array, Ap: Array, rho: Array, pAp: Array) -> None:
+        """x += (rho / pAp) p, and r -= the same multiple of A p."""
+
 
 class SearchPart(Protocol):
     def keep_smallest(self, Q: Array, P: Array, offset: int, values: Array, indices: Array) -> None:
         """Merge each row of Q @ P.T into that row of the ascending `values`; indices are offset."""
+
+    def merge_smallest(self, scores: Array, offset: int, values: Array, indices: Array) -> None:
+        """The same for scores that are at hand."""
+
+    def squared_gaps(self, Q: Array, X: Array, candidates: Array, scale: float) -> Array:
+        """|scale X[candidates[i, j]] - Q[i]|^2 in float64, for real matrices in C order."""
+
+    def triangles(self, L: SparseMatrix) -> float:
+        """Of a graph whose edges are the sorted CSR pattern L, with no cycle in its directions."""
 
     def add_rows(self, table: Array, rows: Array, weights: Array, values: Array) -> None:
         """table[rows[i, t]] += weights[i, t] * values[i], with repeats adding up."""
@@ -227,6 +309,8 @@ class SketchPart(Protocol):
     def hash_dense(self, S: Hashing, A: Array, start: int) -> Array: ...
 
     def hash_sparse(self, S: Hashing, A: SparseMatrix, start: int) -> Array: ...
+
+    def plan_transform(self, S: Subsampling, groups: slice, dtype: Any) -> PrunedTransform: ...
 
     def transform(self, plan: PrunedTransform, A: Array) -> Array: ...
 
@@ -285,6 +369,7 @@ class Backend:
     random: RandomPart
     sketch: SketchPart
     search: SearchPart
+    steps: StepsPart
 
     @property
     def costs(self) -> Costs:

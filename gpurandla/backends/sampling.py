@@ -5,21 +5,17 @@ from typing import Any
 import numpy as np
 
 from gpurandla.backends import Array, Backend, backend_of
-from gpurandla.backends.arrays import added, nonzero_or_one, real_dtype, spans
+from gpurandla.backends.arrays import added, cast, nonzero_or_one, real_dtype, spans
 from gpurandla.backends.keys import Key
 
 
-def uniform(backend: Backend, key: Key, count: int, start: int = 0) -> Array:
-    """Float64 numbers in [0, 1) with 53 random bits."""
-    words = backend.random.table(key, "uniform", (count, 2), np.float64, start)
-    return backend.xp.minimum(words[:, 0] + (words[:, 1] - 0.5) * 2.0**-32, 1 - 2.0**-53)
+def key_mask(count: int) -> int:
+    """The bits of `sorted_keys` that hold the index."""
+    return (1 << max(1, (count - 1).bit_length())) - 1
 
 
 def permutation(backend: Backend, key: Key, count: int) -> Array:
-    # Sorting random bits above the index breaks ties the same way in every sorting routine.
-    xp, bits = backend.xp, max(1, (count - 1).bit_length())
-    ranks = (uniform(backend, key, count) * 2.0 ** (62 - bits)).astype(np.int64)
-    return xp.sort(ranks << bits | xp.arange(count)) & ((1 << bits) - 1)
+    return backend.random.sorted_keys(key, count) & key_mask(count)
 
 
 def gaussian(backend: Backend, key: Key, shape: tuple[int, int], dtype: Any) -> Array:
@@ -31,32 +27,38 @@ def gaussian(backend: Backend, key: Key, shape: tuple[int, int], dtype: Any) -> 
 
 
 class Sampler:
-    """Draws indices with replacement, in proportion to non-negative weights."""
+    """Draws indices with replacement, in proportion to non-negative weights.
 
-    def __init__(self, weights: Array) -> None:
-        self.backend = backend_of(weights)
-        xp = self.backend.xp
-        weights = xp.where(weights.max() > 0, weights, 1.0)  # all zero: any index will do
-        self._cumulative = xp.cumsum(weights)
-        self.probabilities = weights / self._cumulative[-1]
+    Given two vectors, the weights are their geometric means. Waits for the device.
+    """
 
-    def at(self, quantiles: Array) -> Array:
-        xp = self.backend.xp
-        found = xp.searchsorted(self._cumulative, quantiles * self._cumulative[-1], side="right")
-        return xp.minimum(found, len(self._cumulative) - 1)
+    def __init__(self, weights: Array, others: Array | None = None) -> None:
+        self.backend, weights = backend_of(weights), cast(weights, np.float64)
+        self._table = self.backend.random.tabulate(weights, weights if others is None else others)
+        self.totals = self._table.totals  # of the weights, and of each vector
+        if self.totals[0] == 0:  # any index will do
+            self._table = self.backend.random.tabulate(*[self.backend.xp.ones(len(weights))] * 2)
+
+    @property
+    def probabilities(self) -> Array:
+        return self._table.a**0.5 * self._table.b**0.5 / self._table.totals[0]
+
+    def at(self, quantiles: Array, factor: float = 1.0) -> tuple[Array, Array]:
+        """Indices, and 1 / sqrt(factor * p) for their probabilities p."""
+        return self.backend.random.invert(self._table, quantiles, factor)
 
     def draw(self, key: Key, count: int, start: int = 0) -> Array:
-        return self.at(uniform(self.backend, key, count, start))
+        return self.at(self.backend.random.uniform(key, count, start))[0]
 
     def draw_weighted(self, key: Key, count: int) -> tuple[Array, Array]:
         """Sorted indices, and the factors 1 / sqrt(count * p) that make squares unbiased."""
-        xp = self.backend.xp
-        indices = xp.sort(self.draw(key, count))
-        return indices, 1 / xp.sqrt(count * self.probabilities[indices])
+        quantiles = self.backend.random.uniform(key, count)
+        quantiles.sort()
+        return self.at(quantiles, count)
 
     def draw_distinct(self, key: Key, count: int, at_least: int = 1) -> tuple[Array, Array]:
         """The same with repeats merged, and padded with weights of zero. Waits for the device."""
-        xp, n = self.backend.xp, len(self.probabilities)
+        xp, n = self.backend.xp, len(self._table.a)
         draws = (self.draw(key, s.stop - s.start, s.start) for s in spans(count, 1 << 22))
         hits = added(xp.bincount(drawn, minlength=n) for drawn in draws)
         drawn_first = xp.argsort((hits == 0) * n + xp.arange(n))

@@ -18,6 +18,8 @@ from gpurandla.io.sources import STREAMED_SUFFIXES, open_source
 from gpurandla.io.text import tell
 from gpurandla.operators.wrap import working_dtype
 
+_HELD_SHARE = 0.7  # of the free memory
+
 
 def _is_zarr(path: Path) -> bool:
     return path.suffix == ".zarr" or any(
@@ -55,9 +57,11 @@ def to_backend(A: Any, backend: Backend) -> Any:
 
 
 def load_matrix(path: Path, backend: Backend, shared: Shared) -> Any:
-    """The matrix on the device, or a stream of it if it would take half of the memory."""
-    free = min(backend.device.free_memory(), available_memory())
-    budget = free // 2 if shared.memory is None else parse_size("--memory", shared.memory)
+    """The matrix on the device, or a stream of it if it would leave too little memory for work."""
+    free = backend.device.free_memory()
+    budget, largest = free // 2, _HELD_SHARE * min(free, available_memory())
+    if shared.memory is not None:
+        largest = (budget := parse_size("--memory", shared.memory)) // 2
     options: dict[str, Any] = {
         "device": backend.name,
         "memory": budget,
@@ -69,7 +73,7 @@ def load_matrix(path: Path, backend: Backend, shared: Shared) -> Any:
         size = (math.prod(matrix.shape) if nnz is None else 2 * nnz) * working_dtype(
             matrix.dtype, str(path)
         ).itemsize
-        return len(matrix.shape) == 2 and size > budget // 2
+        return len(matrix.shape) == 2 and size > largest
 
     if path.suffix.lower() in STREAMED_SUFFIXES and shared.columns is None:
         source = open_source(path, shared.key)

@@ -11,7 +11,7 @@ import scipy.sparse
 
 import gpurandla as gr
 from gpurandla.backends import Backend, backend_of, get_backend, to_host
-from gpurandla.cli.options import Device, Json, Seed
+from gpurandla.cli.options import Device, Json, Seed, chosen_backend
 from gpurandla.operators.stored import densified
 from gpurandla.sketches import SKETCHES
 
@@ -187,7 +187,7 @@ def _error(check: Check, backend: Backend) -> float:
 
 def selftest(device: Device = "auto", seed: Seed = 0, as_json: Json = False) -> int:
     """Check every kernel and method on a device. The first run also compiles them all."""
-    backend, start, counts = get_backend(device), time.perf_counter(), {True: 0, False: 0}
+    backend, start, counts = chosen_backend(device), time.perf_counter(), {True: 0, False: 0}
     for family in FAMILIES:
         for check in family(seed or 0):
             try:

@@ -98,18 +98,31 @@ def _sampled(
 ) -> tuple[Any, Any, float]:
     xp, n = A.backend.xp, A.shape[1]
     with phase("norms"):
-        a, b = entries_of(A).norms(axis=0), entries_of(B).norms(axis=1)
-        size_a, size_b = norm(a), norm(b)
-        a, b = a / nonzero_or_one(size_a), b / nonzero_or_one(size_b)
-    sampler = Sampler({"uniform": xp.ones(n), "length_squared": a * a}.get(rule or "", a * b))
-    variance = float(((a * b) ** 2 / nonzero_or_one(sampler.probabilities)).sum())
+        sampler, variance, size = _distribution(A, B, rule)
     t = count(max(variance, 1.0))
     with phase("sample"):
         if rule is None and t >= n:
             return A.columns(xp.arange(n)), B.rows(xp.arange(n)), 0.0
         indices, weights = sampler.draw_weighted(key, t)
-        bound = math.sqrt(variance / t) * float(size_a) * float(size_b)
+        bound = math.sqrt(variance / t) * size
         return A.columns(indices, weights), B.rows(indices, weights), bound
+
+
+def _distribution(A: Operator, B: Operator, rule: str | None) -> tuple[Sampler, float, float]:
+    """Also the variance of one sample relative to |A|_F^2 |B|_F^2, and |A|_F |B|_F."""
+    if rule in (None, "importance"):
+        squares = entries_of(A).squared_norms(0, 1.0), entries_of(B).squared_norms(1, 1.0)
+        total, of_a, of_b = (sampler := Sampler(*squares)).totals
+        if all(1e-150 < x < 1e300 for x in (of_a, of_b)):  # or else their scale needs care
+            size = math.sqrt(of_a) * math.sqrt(of_b)
+            return sampler, (total / size) ** 2, size
+    a, b = entries_of(A).norms(axis=0), entries_of(B).norms(axis=1)
+    size_a, size_b = norm(a), norm(b)
+    a, b = a / nonzero_or_one(size_a), b / nonzero_or_one(size_b)
+    weights = {"uniform": A.backend.xp.ones(len(a)), "length_squared": a * a}.get(rule or "", a * b)
+    sampler = Sampler(weights)
+    variance = float(((a * b) ** 2 / nonzero_or_one(sampler.probabilities)).sum())
+    return sampler, variance, float(size_a) * float(size_b)
 
 
 def _sketched(A: Operator, B: Operator, S: Any, key: Key) -> tuple[Array, Array, float]:

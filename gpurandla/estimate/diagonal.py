@@ -44,7 +44,7 @@ def diagonal(
     A, key = as_operator(A), as_key(rng, "diagonal")
     checks.square("A", A.shape)
     checks.choice("method", method, (None, "hutchinson", "exact"))
-    return Budget(n_matvecs, rtol).checked().run(_Diagonal(A, method, key), key)
+    return Budget(n_matvecs, rtol).checked().run(_Diagonal(A, method, key), key, "hutchinson")
 
 
 class _Diagonal:
@@ -58,7 +58,8 @@ class _Diagonal:
         A, real = self.A, real_dtype(self.A.dtype)
         if self.method == "exact" or (self.method is None and self.count + A.shape[0] <= budget):
             value, used = exact_diagonal(A, check_all=self.method is None)
-            return Reading(value, A.backend.xp.zeros(len(value), dtype=real), 0, self.count + used)
+            zeros = A.backend.xp.zeros(len(value), dtype=real)
+            return Reading(value, zeros, 0, self.count + used, route="exact")
         for span in probe_blocks(self.count, budget):
             Z = draw_probes(A, "sign", self.key, span)
             samples = double(Z * A.matmat(Z))

@@ -1,6 +1,5 @@
 """Traces of functions of Hermitian matrices, by stochastic Lanczos quadrature."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, Literal
@@ -12,24 +11,27 @@ from gpurandla import checks
 from gpurandla.backends import to_host
 from gpurandla.backends.arrays import double, epsilon, finite_scale, real_dtype
 from gpurandla.backends.keys import Key, Rng, as_key
-from gpurandla.estimate.hutchinson import draw_probes, probe_blocks
-from gpurandla.estimate.lanczos import Lanczos
-from gpurandla.estimate.sequential import Budget, Reading, mean_of
+from gpurandla.estimate.deflation import FIRST_RANK, deflated
+from gpurandla.estimate.quadrature import PILOT_PROBES, Function, Quadrature
+from gpurandla.estimate.sequential import Budget, Known
 from gpurandla.estimate.trace import exact_diagonal
 from gpurandla.linalg.hermitian import require_hermitian
 from gpurandla.operators import Operator, as_operator, public
 from gpurandla.operators.composite import Product, diagonal_operator
 from gpurandla.results.estimates import Estimate
 
-_Function = Callable[[NDArray[Any]], Any]
-_PROBES, _PILOT_PROBES, _MAX_STEPS = 128, 8, 512
-_SMALL = 400  # an order up to which all eigenvalues cost less than the default probes
+_PROBES, _MAX_STEPS = 128, 512
+_USUAL_STEPS = 16  # what a plan assumes before the pilot has run
+_SLOW_STEPS = 32  # a pilot that needs more than these tries deflation
+_DEFLATION_ENTRIES = 1 << 26
+_LARGEST_DENSIFIED = 5000  # the order up to which a matrix that is not dense may be made so
+_INDEFINITE = "A must be positive definite, but has an eigenvalue of zero or below"
 
 
 @public
 def trace_function(
     A: Any,
-    f: _Function,
+    f: Callable[[NDArray[Any]], Any],
     n_matvecs: int | None = None,
     *,
     rtol: float | None = None,
@@ -49,13 +51,15 @@ def trace_function(
         Lanczos steps for each probe. By default they double, up to 512, until truncation is small
         beside the random error.
     method : {"lanczos", "exact"}
-        By default exact up to order 400.
+        By default the cheaper one, as far as `n_matvecs` and memory allow. A sparse matrix or an
+        operator is made dense up to order 5000 at most.
 
     Returns
     -------
     Estimate
-        `.bias` is the error left by truncation, extrapolated from a quarter, a half and all of the
-        steps, and `.interval()` is wider by it.
+        `.bias` bounds the error left by truncation, and `.interval()` is wider by it. It is the
+        larger of the last doubling's change and the distance to Gauss-Radau rules whose fixed
+        node lies where eigenvalues may still hide. If it dominates, `.converged` is False.
 
     Notes
     -----
@@ -71,16 +75,19 @@ def trace_function(
         raise TypeError(f"f must be a function of an array of eigenvalues, got {f!r}")
     noise = 100 * epsilon(A.dtype)
 
-    def checked(x: NDArray[Any]) -> Any:
+    def plain(x: NDArray[Any]) -> Any:
         x = np.where((x < 0) & (x > -noise * abs(x).max()), 0, x)  # keeps a null space real
-        y = np.asarray(f(x))
+        return np.asarray(f(x))
+
+    def checked(x: NDArray[Any]) -> Any:
+        y = plain(x)
         if y.shape != x.shape or not np.isfinite(y).all():
             raise ValueError(
                 f"f must give one finite value for each eigenvalue, from {x.min():g} to {x.max():g}"
             )
         return y
 
-    return _estimate(A, checked, Budget(n_matvecs, rtol), n_steps, method, key)
+    return _estimate(A, Function(checked, plain), Budget(n_matvecs, rtol), n_steps, method, key)
 
 
 @public
@@ -95,106 +102,111 @@ def logdet(
 ) -> Estimate:
     """Estimate the logarithm of the determinant of a positive definite matrix or operator.
 
-    This is `trace_function` for the logarithm. A stored matrix is first scaled to a unit diagonal,
-    which usually shortens the Lanczos runs, and the scale is added back exactly.
+    This is `trace_function` for the logarithm, and its exact route is a Cholesky factorization. A
+    stored matrix is first scaled to a unit diagonal. If the Lanczos runs are still long, the large
+    eigenvalues are deflated, which suits kernel matrices with little jitter; `.route` is then
+    "deflated". Both parts are added back exactly. An indefinite matrix raises ValueError.
 
     Examples
     --------
     >>> round(gr.logdet(2 * np.eye(1000), rng=0).value, 3)
     693.147
     """
-    A, key, offset = as_operator(A), as_key(rng, "logdet"), 0.0
-    checks.square("A", A.shape)
+    A, key = as_operator(A), as_key(rng, "logdet")
+    f = Function(_checked_log, np.log, needs_definite=True)
+    return _estimate(A, f, Budget(n_matvecs, rtol), n_steps, method, key)
 
-    def log(x: Any) -> Any:
-        if not float(x.min()) > 0:
-            raise ValueError("A must be positive definite, but has an eigenvalue of zero or below")
-        return A.backend.xp.log(x) if not isinstance(x, np.ndarray) else np.log(x)
 
-    if A.entries:
-        diagonal = double(exact_diagonal(A)[0]).real
-        offset = float(log(diagonal).sum())
-        D = diagonal_operator((diagonal**-0.5).astype(real_dtype(A.dtype)))
-        A = Product(D, Product(A, D))
-    return _estimate(A, log, Budget(n_matvecs, rtol), n_steps, method, key, offset)
+def _checked_log(x: NDArray[Any]) -> Any:
+    if not x.min() > 0:
+        raise ValueError(_INDEFINITE)
+    return np.log(x)
 
 
 def _estimate(
-    A: Operator,
-    f: _Function,
-    budget: Budget,
-    n_steps: int | None,
-    method: str | None,
-    key: Key,
-    offset: float = 0.0,
+    A: Operator, f: Function, budget: Budget, n_steps: int | None, method: str | None, key: Key
 ) -> Estimate:
     n = checks.square("A", A.shape)
     checks.choice("method", method, (None, "lanczos", "exact"))
     budget.checked(least=2 if n_steps is None else checks.integer("n_steps", n_steps))
-    cheap = n <= min(_SMALL, budget.n_matvecs or n) and n_steps is None
-    if method == "exact" or (method is None and cheap):
-        return Budget(None, None).run(_AllEigenvalues(A, f, offset), key)
-    quadrature = _Quadrature(A, f, offset, key)
-    steps = quadrature.calibrate(budget, n_steps)
-    return budget.run(quadrature, key, default=_PROBES * steps, unit=steps)
+    allowed = budget.n_matvecs or math.inf
 
-
-@dataclasses.dataclass
-class _AllEigenvalues:
-    A: Operator
-    f: _Function
-    offset: float
-
-    def spend(self, budget: int) -> Reading:
-        scale = finite_scale(B := self.A.toarray(), self.A.name)
-        require_hermitian(B := scale * B, self.A.name)
-        values = to_host(self.A.backend.dense.eigvalsh(double(B))) / scale
-        return Reading(self.offset + self.f(values).sum(), 0.0, 0, len(values))
-
-
-class _Quadrature:
-    def __init__(self, A: Operator, f: _Function, offset: float, key: Key) -> None:
-        self.A, self.f, self.offset, self.key = A, f, offset, key
-        self.samples: NDArray[Any] = np.empty(0)
-        self.steps, self.bias = 0, 0.0
-
-    def _start(self, probes: slice) -> Lanczos:
-        return Lanczos(self.A, draw_probes(self.A, "sign", self.key, probes))
-
-    def calibrate(self, budget: Budget, n_steps: int | None) -> int:
-        """Choose the steps, and measure their truncation error, on the first few probes."""
-        allowed = budget.n_matvecs or math.inf
-        most = n_steps or int(
-            min(_MAX_STEPS, max(2, allowed // 10 if budget.n_matvecs else math.inf))
+    def is_exact_cheaper(steps: int, probes: float, spent: int) -> bool:
+        is_open = method is None and n_steps is None and spent + n <= allowed
+        return is_open and _exact_cost(A, f) <= _lanczos_cost(
+            A, steps, min(probes, allowed / steps)
         )
-        pilot = self._start(slice(0, int(min(_PILOT_PROBES * most, allowed) // most)))
-        while True:
-            self.steps = n_steps or min(max(2 * self.steps, 8), most)
-            pilot.advance(self.steps)
-            counts = [max(1, self.steps // 4), max(1, self.steps // 2), self.steps]
-            quarter, half, self.samples = pilot.quadrature(self.f, counts)
-            self.bias = _truncation(
-                abs(np.mean(half - quarter)), abs(np.mean(self.samples - half)), self.steps
-            )
-            value, spread = abs(self.offset + self.samples.mean()), self.samples.std()
-            probes = min(_PROBES, allowed / self.steps)
-            enough = spread / probes**0.5 if budget.rtol is None else budget.rtol * value
-            if self.bias <= max(enough / 4, 1e-7 * value) or self.steps == most:
-                return self.steps
 
-    def spend(self, budget: int) -> Reading:
-        for span in probe_blocks(len(self.samples), budget // self.steps):
-            run = self._start(span)
-            run.advance(self.steps)
-            self.samples = np.append(self.samples, run.quadrature(self.f, [self.steps]))
-        reading = mean_of(self.samples, self.steps * len(self.samples), self.offset)
-        rounding = 8 * epsilon(self.A.dtype) * (abs(reading.value) + abs(self.offset))
-        return reading._replace(bias=float(self.bias + rounding))
+    def exactly(spent: int) -> Estimate:
+        return Budget(None, None).run(Known(_exact(A, f), spent + n), key, "exact")
+
+    if method == "exact" or is_exact_cheaper(_USUAL_STEPS, _PROBES, 0):
+        return exactly(0)
+    most = n_steps or int(min(_MAX_STEPS, max(2, min(allowed, 1e9) // 10)))
+    pilots, route = int(min(PILOT_PROBES * most, allowed) // most), "lanczos"
+    B, offset = _with_unit_diagonal(A) if f.needs_definite and A.entries else (A, 0.0)
+    run, may_deflate = Quadrature(B, f, offset, key, pilots, True), f.needs_definite and not n_steps
+    while True:
+        run.try_steps(n_steps or min(max(2 * run.steps, 8), most))
+        value, spread = abs(run.offset + run.samples.mean()), float(run.samples.std())
+        probes = min(_PROBES, allowed / run.steps)
+        enough = spread / probes**0.5 if budget.rtol is None else budget.rtol * value
+        is_enough = run.bias <= max(enough / 4, 1e-7 * value)
+        probes = probes if budget.rtol is None else max(32, (2.5 * spread / (enough or 1)) ** 2)
+        if is_exact_cheaper(run.steps * (2 - is_enough), probes, run.n_matvecs):
+            return exactly(run.n_matvecs)
+        if is_enough or run.steps == most:
+            break
+        rank = int(min(n // 2, _DEFLATION_ENTRIES // n, (allowed - run.n_matvecs) / 10))
+        if may_deflate and run.steps >= _SLOW_STEPS and rank >= FIRST_RANK:
+            may_deflate, (D, products) = False, deflated(B, min(rank, 2048), key.child("deflation"))
+            run.spent_before += products
+            if D:
+                before, route = run.n_matvecs, "deflated"
+                run = Quadrature(D, f, offset + D.logdet, key.child("deflated"), pilots, False)
+                run.spent_before, run.rounding = before, D.rounding
+                most = int(min(most, (allowed - before) / 10))
+    if f.needs_definite and not n_steps:
+        run.look_below_zero(int(min(most, (allowed - run.n_matvecs) / 4 / pilots)))
+    default = run.n_matvecs + (_PROBES - pilots) * run.steps
+    return budget.run(run, key, route, default=default, unit=run.steps + run.n_matvecs // 32)
 
 
-def _truncation(earlier: float, later: float, steps: int) -> float:
-    """What further doublings would still change, given the changes of the last two."""
-    if steps == 1:
+def _with_unit_diagonal(A: Operator) -> tuple[Operator, float]:
+    """D A D, and the logarithm of the determinant that this takes out."""
+    diagonal = double(exact_diagonal(A)[0]).real
+    offset = float(_checked_log(to_host(diagonal)).sum())
+    D = diagonal_operator((diagonal**-0.5).astype(real_dtype(A.dtype)))
+    return Product(D, Product(A, D)), offset
+
+
+def _product_cost(A: Operator) -> float:
+    """Of one vector in a block. An operator of unknown cost counts as a dense matrix."""
+    costs = A.backend.costs
+    rate = costs.sparse_rate / 2 if A.storage == "sparse" else costs.rates["float64"]
+    return A.nnz / rate + 10 * A.shape[0] * A.dtype.itemsize / costs.bandwidth
+
+
+def _lanczos_cost(A: Operator, steps: int, probes: float) -> float:
+    on_host = 1e-4 + 5e-8 * steps**2  # the tridiagonal eigenproblem of one probe
+    return probes * (steps * _product_cost(A) + on_host) + 30 * steps * A.backend.costs.call
+
+
+def _exact_cost(A: Operator, f: Function) -> float:
+    costs, n = A.backend.costs, A.shape[0]
+    is_held = A.storage == "dense" and A.blocks.in_memory
+    if 64 * n * n > A.backend.device.free_memory() or not (is_held or n <= _LARGEST_DENSIFIED):
         return math.inf
-    rate = min(later / earlier, 0.9) if earlier else 0.9
-    return later * max(1.0, 1.5 * rate / (1 - rate))
+    factoring = n**3 / 4 / costs.rates["float64"] if f.needs_definite else costs.eigenproblem(n) / 2
+    return factoring + (0.0 if A.entries else n * _product_cost(A))
+
+
+def _exact(A: Operator, f: Function) -> Any:
+    dense, scale = A.backend.dense, finite_scale(B := A.toarray(), A.name)
+    require_hermitian(B, A.name)
+    if not f.needs_definite:
+        return f.checked(to_host(dense.eigvalsh(scale * double(B))) / scale).sum()
+    try:
+        return 2 * _checked_log(to_host(dense.cholesky(double(B)).diagonal()).real).sum()
+    except np.linalg.LinAlgError:
+        raise ValueError(_INDEFINITE) from None

@@ -14,6 +14,7 @@ from gpurandla.results.estimates import Estimate, student
 
 DEFAULT_MATVECS = 100
 _FIRST_ROUND = 32
+_NEGLIGIBLE = 1e-3  # of the value
 
 
 class Reading(NamedTuple):
@@ -22,11 +23,23 @@ class Reading(NamedTuple):
     degrees_of_freedom: int
     n_matvecs: int
     bias: float = 0.0
+    route: str | None = None
 
 
 class Estimator(Protocol):
     def spend(self, budget: int) -> Reading:
         """Bring the products used up to at most `budget`, keeping those already made."""
+
+
+@dataclass(frozen=True)
+class Known:
+    """The estimator of a value that was computed outright."""
+
+    value: Any
+    n_matvecs: int = 0
+
+    def spend(self, budget: int) -> Reading:
+        return Reading(self.value, 0.0, 0, self.n_matvecs, route="exact")
 
 
 def mean_of(samples: NDArray[Any], n_matvecs: int, offset: complex = 0.0) -> Reading:
@@ -59,20 +72,37 @@ class Budget:
     def limit(self, default: int = DEFAULT_MATVECS) -> int:
         return int(self.n_matvecs or (default if self.rtol is None else 100 * default))
 
+    def tolerates(self, bias: float, stderr: float, value: float) -> bool:
+        """Whether more probes can still bring an estimate with this bias to its target."""
+        if self.rtol is None:
+            return bias <= max(stderr, _NEGLIGIBLE * value)
+        return bias <= 0.9 * self.rtol * (value + 3 * stderr)
+
     def run(
-        self, estimator: Estimator, key: Key, default: int = DEFAULT_MATVECS, unit: int = 1
+        self,
+        estimator: Estimator,
+        key: Key,
+        route: str,
+        default: int = DEFAULT_MATVECS,
+        unit: int = 1,
     ) -> Estimate:
         """With `rtol`, double the products until the 95% interval is within it."""
         limit = self.limit(default)
         spent = limit if self.rtol is None else min(limit, _FIRST_ROUND * unit)
         while True:
-            value, stderr, freedom, used, bias = estimator.spend(spent)
+            value, stderr, freedom, used, bias, own_route = estimator.spend(spent)
             half = student(0.95, freedom) * _size(stderr) + bias
-            converged = self.rtol is None or half <= self.rtol * _size(value)
-            if converged or spent == limit:
+            is_biased = not self.tolerates(bias, _size(stderr), _size(value))
+            converged = not is_biased and (self.rtol is None or half <= self.rtol * _size(value))
+            if converged or is_biased or spent == limit:
                 break
             spent = min(2 * spent, limit)
-        if not converged:
+        if is_biased:
+            warn_unconverged(
+                f"the estimate may be off by {bias:.3g} because its Lanczos runs are too short, "
+                "which no number of probes mends; raise `n_steps`, or use method='exact'"
+            )
+        elif not converged:
             warn_unconverged(
                 f"after {used} products the estimate is only known to within {half:.3g}, which "
                 f"misses rtol={self.rtol:g}; raise `n_matvecs` or `rtol`"
@@ -86,5 +116,6 @@ class Budget:
             converged=bool(converged),
             degrees_of_freedom=freedom,
             bias=bias,
+            route=own_route or route,
             seed=key.seed,
         )

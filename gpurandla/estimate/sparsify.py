@@ -9,7 +9,6 @@ from gpurandla import checks
 from gpurandla.backends import Array, SparseMatrix
 from gpurandla.backends.arrays import cast, double, finite_scale, nonzero_or_one, norm, real_dtype
 from gpurandla.backends.keys import Key, Rng, as_key
-from gpurandla.backends.sampling import uniform
 from gpurandla.linalg.cg import cg
 from gpurandla.linalg.laplacian import LaplacianPreconditioner, factor_laplacian, symmetric_entries
 from gpurandla.operators import Operator, Sparse, as_operator, entries_of, public
@@ -60,7 +59,7 @@ def sample_entries(A: Any, nnz: int, *, rng: Rng = None) -> SparseMatrix:
         return in_sparse_tiles(lambda tile, _: tile.matrix.tocsr().copy())
     mass = float(sums[:, 0].sum())
     edges = xp.concatenate([xp.zeros(1), xp.cumsum((lengths / total) ** 2 + sums[:, 0] / mass) / 2])
-    quantiles = (xp.arange(t) + uniform(A.backend, key, t)) / t
+    quantiles = (xp.arange(t) + A.backend.random.uniform(key, t)) / t
 
     def draw(tile: Sparse, start: int) -> SparseMatrix:
         values, rows, columns = Sparse(tile.matrix.tocsr()).triplets()
@@ -107,7 +106,7 @@ def sparsify_graph(G: Any, eps: float, *, rng: Rng = None) -> SparseMatrix:
         with phase("resistances"):
             leverage = _edge_leverage(G, finite_scale(w, "G") * w, xp.concatenate([i, j]), key)
         p = xp.minimum(4 * leverage * math.log(n) / eps**2, 1)
-    (kept,) = xp.nonzero(uniform(backend, key.child("edges"), len(w)) < p)
+    (kept,) = xp.nonzero(backend.random.uniform(key.child("edges"), len(w)) < p)
     w, i, j = cast(w[kept] / nonzero_or_one(p[kept]), real_dtype(G.dtype)), i[kept], j[kept]
     both = (xp.concatenate(pair) for pair in ((w, w), (i, j), (j, i)))
     return backend.sparse.from_triplets(next(both), next(both), next(both), G.shape)

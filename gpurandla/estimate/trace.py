@@ -66,6 +66,14 @@ def trace(
     return estimate_trace(as_operator(A), n_matvecs, rtol, method, probes, as_key(rng, "trace"))
 
 
+def checked_budget(
+    n_matvecs: int | None, rtol: float | None, method: str | None, probes: str
+) -> Budget:
+    checks.choice("method", method, _LEAST_MATVECS)
+    checks.choice("probes", probes, PROBES)
+    return Budget(n_matvecs, rtol).checked(_LEAST_MATVECS[method])
+
+
 def estimate_trace(
     A: Operator,
     n_matvecs: int | None,
@@ -75,9 +83,7 @@ def estimate_trace(
     key: Key,
 ) -> Estimate:
     checks.square(A.name, A.shape)
-    checks.choice("method", method, _LEAST_MATVECS)
-    checks.choice("probes", probes, PROBES)
-    budget = Budget(n_matvecs, rtol).checked(_LEAST_MATVECS[method])
+    budget = checked_budget(n_matvecs, rtol, method, probes)
     estimator: Estimator
     if method == "exact":
         estimator = _Exact(A)
@@ -89,7 +95,7 @@ def estimate_trace(
         estimator = XTrace(A, key) if method else _ExactWhenCheaper(A, key)
         if rtol is not None and n_matvecs is None:
             budget = Budget(_XTRACE_LIMIT, rtol)
-    return budget.run(estimator, key)
+    return budget.run(estimator, key, method or "xtrace")
 
 
 def exact_diagonal(A: Operator, check_all: bool = False) -> tuple[Array, int]:
@@ -118,7 +124,7 @@ class _Exact:
 
     def spend(self, budget: int) -> Reading:
         diagonal, used = exact_diagonal(self.A, self.check_all)
-        return Reading(double(diagonal).sum().item(), 0.0, 0, used)
+        return Reading(double(diagonal).sum().item(), 0.0, 0, used, route="exact")
 
 
 class _ExactWhenCheaper(XTrace):

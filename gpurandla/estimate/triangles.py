@@ -4,10 +4,11 @@ import dataclasses
 from typing import Any
 
 from gpurandla.backends.keys import Rng, as_key
-from gpurandla.estimate.trace import ProbeKind, TraceMethod, estimate_trace
+from gpurandla.estimate.sequential import DEFAULT_MATVECS, Budget, Known
+from gpurandla.estimate.trace import ProbeKind, TraceMethod, checked_budget, estimate_trace
 from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.operators.composite import Product
-from gpurandla.operators.graphs import simple_graph
+from gpurandla.operators.graphs import as_sparse, by_degree, simple_graph
 from gpurandla.results.estimates import Estimate
 
 
@@ -22,17 +23,29 @@ def count_triangles(
     probes: ProbeKind = "sign",
     rng: Rng = None,
 ) -> Estimate:
-    """Estimate the number of triangles in a graph, as tr(B^3) / 6.
+    """The number of triangles in a graph: counted, or estimated as tr(B^3) / 6.
 
     G is an adjacency matrix, taken as a simple undirected graph B: weights, directions, loops and
     repeated edges are ignored. The other arguments and the result are those of `trace`. A product
-    with B^3 is three sparse products; no power of B is formed.
+    with B^3 is three sparse products; no power of B is formed. By default the triangles are
+    counted unless the products cost less, which takes a graph that is dense throughout.
 
     Examples
     --------
     >>> float(gr.count_triangles(np.ones((5, 5))))
     10.0
     """
-    B, key = simple_graph(as_operator(G, "G")), as_key(rng, "count_triangles")
+    G, key = as_sparse(as_operator(G, "G")), as_key(rng, "count_triangles")
+    budget = checked_budget(n_matvecs, rtol, method, probes)
+    if method in (None, "exact"):
+        L, products = by_degree(G), budget.n_matvecs or DEFAULT_MATVECS
+        wedges = 0 if L is None else int((L.indptr[1:] - L.indptr[:-1])[L.indices].sum())
+        # Closing a wedge costs about as much as four multiply-adds, and a product has six an edge.
+        if method or not wedges or products >= G.shape[0] or 4 * wedges <= 6 * L.nnz * products:
+            count = G.backend.search.triangles(L) if wedges else 0.0
+            return Budget(None, None).run(Known(count), key, "exact")
+    B = simple_graph(G)
     walks = estimate_trace(Product(B, Product(B, B)), n_matvecs, rtol, method, probes, key)
-    return dataclasses.replace(walks, value=walks.value / 6, stderr=walks.stderr / 6)
+    return dataclasses.replace(
+        walks, value=walks.value / 6, stderr=walks.stderr / 6, bias=walks.bias / 6
+    )

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurandla.backends import to_host
-from gpurandla.backends.arrays import abs2, adjoint, cast, conj, epsilon, finite_scale
+from gpurandla.backends.arrays import abs2, adjoint, conj, epsilon, finite_scale, joined
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.estimate.sequential import Reading
-from gpurandla.linalg.orthonormalize import orthonormalize
+from gpurandla.linalg.orthonormalize import conditioned, orthonormalize
 from gpurandla.operators import Operator
 from gpurandla.tracing import phase
 
@@ -50,14 +50,14 @@ class XTrace:
             inner = backend.dense.inner
             sums = [backend.dense.column_dots(Omega, X)[None] for X in (Y, Omega)]
             small = [inner(Q, Z), inner(Q, Omega), inner(Q, Y), inner(Z, Omega), *sums]
-            packed = to_host(backend.xp.concatenate(small))
+            packed = to_host(joined(small, -2))
             H, W, R, T = packed[:-2].reshape(4, count, count)
             parts = _Projections(H, W, R, T, packed[-2], packed[-1].real)
             value, stderr = (np.trace(parts.H), 0.0) if count == n else _estimate(parts, n, A.dtype)
         return Reading(value / self.scale, stderr / self.scale, count - 1, 2 * count)
 
     def _grow(self, width: int) -> None:
-        A, xp = self.A, self.A.backend.xp
+        A = self.A
         Omega = gaussian(
             A.backend, self.key.child("probes", self.count), (A.shape[0], width), A.dtype
         )
@@ -65,10 +65,11 @@ class XTrace:
         if self.count == 0:
             self.scale = finite_scale(Y, A.name)
         Y *= self.scale
-        Q = orthonormalize(Y, against=self.blocks[2])
-        new = [Omega, Y, Q, self.scale * cast(A.matmat(Q), A.dtype)]
-        pairs = zip(self.blocks, new, strict=True)
-        self.blocks = [xp.concatenate(pair, axis=1) for pair in pairs] if self.count else new
+        Q = orthonormalize(conditioned(Y, self.blocks[2]), against=self.blocks[2])
+        Z = A.matmat(Q)
+        Z *= self.scale
+        pairs = zip(self.blocks, new := [Omega, Y, Q, Z], strict=True)
+        self.blocks = [joined(pair, -1) for pair in pairs] if self.count else new
         self.count += width
 
 

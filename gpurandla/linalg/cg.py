@@ -1,51 +1,89 @@
 """Preconditioned conjugate gradients, on each column of a block at once."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import nonzero_or_one, norm
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurandla.backends import Array, backend_of, to_host
+from gpurandla.backends.arrays import merged, norm
 from gpurandla.linalg.checkpoints import Checkpoints
 from gpurandla.tracing import phase
 
+_Map = Callable[[Array], Array]
 _RESTARTS = 3
+# The residual of CG may rise by the root of the condition number, and then fall again. Growth by
+# more than that root can ever be in double precision is divergence.
+_DIVERGED = 1e8
+_PATIENCE = 50  # steps, at the least, that a run may go without a better residual
 
 
-def _dots(X: Array, Y: Array) -> Array:
-    return (X.T @ Y)[0] if X.shape[1] == 1 else backend_of(X).dense.column_dots(X, Y)
+class Iterate(NamedTuple):
+    x: Array
+    residuals: NDArray[Any]  # the true norm for each column, on the host
+    n_iter: int
+    history: list[float]
+    exhausted: bool  # whether it was `max_iter` that ended the iteration
 
 
-def cg(
-    apply: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    b: Array,
-    rtol: float,
-    max_iter: int,
-) -> tuple[Array, Array, int, list[float]]:
-    """x, its true residual, the steps taken and the history, for a real semidefinite system.
+def cg(apply: _Map, precondition: _Map, b: Array, rtol: float, max_iter: int) -> Iterate:
+    """The best iterate for a real semidefinite system, with b in float64 and of moderate size.
 
-    b is in float64 and of moderate size. If the recurrence claims more than the true residual
-    shows, the iteration starts again from that residual.
+    If the recurrence claims more than the true residual shows, the iteration starts again from
+    that residual, for as long as that helps.
     """
-    xp = backend_of(b).xp
-    x, r, target = xp.zeros_like(b), b.copy(), nonzero_or_one(rtol * norm(b, 0))
+    backend, sizes = backend_of(b), to_host(norm(b, 0))
+    x, r, target = backend.xp.zeros(b.shape), b, np.where(sizes > 0, rtol * sizes, 1)
     total, history = 0, list[float]()
     for _ in range(_RESTARTS):
-        if total == max_iter or bool((norm(r, 0) <= target).all()):
+        if total == max_iter or (sizes <= target).all():
             break
         with phase("cg"):
-            checks, p, rho = Checkpoints(history), xp.zeros_like(b), xp.ones(b.shape[1])
-            for step in range(1, max_iter - total + 1):
-                z = precondition(r)
-                previous, rho = rho, _dots(r, z)
-                p *= rho / nonzero_or_one(previous)
-                p += z
-                Ap = apply(p)
-                length = rho / nonzero_or_one(_dots(p, Ap))
-                x += length * p
-                r -= length * Ap
-                if checks.is_due(step):
-                    sizes = xp.sqrt(_dots(r, r))
-                    if checks.reached(step, norm(sizes), (sizes / (0.9 * target)).max()):
-                        break
-        total, r = total + step, b - apply(x)
-    return x, r, total, history
+            run = _Run(apply, precondition, r, sizes)
+            total += run.until(0.9 * target, max_iter - total, history)
+        trial = x + run.best
+        residual, before = b - apply(trial), sizes
+        better = (found := to_host(norm(residual, 0))) < sizes
+        x, r, sizes = merged(better, trial, x), merged(better, residual, r), np.fmin(found, sizes)
+        if not (sizes < before / 2)[sizes > target].any():
+            break
+    return Iterate(x, sizes, total, history, total == max_iter)
+
+
+class _Run:
+    """The recurrence from one residual. `best` is the correction that left the least of it."""
+
+    def __init__(self, apply: _Map, precondition: _Map, r: Array, sizes: NDArray[Any]) -> None:
+        self.apply, self.precondition, self.backend = apply, precondition, backend_of(r)
+        self.x, self.p, self.best = self.backend.xp.zeros((3, *r.shape))
+        self.r, self.rho = r.copy(order="C"), self.backend.xp.zeros(r.shape[1])
+        self.first, self.least, self.improved_at = sizes, sizes, np.zeros(len(sizes))
+
+    def step(self) -> None:
+        dots, steps = self.backend.dense.column_dots, self.backend.steps
+        z = self.precondition(self.r)
+        previous, self.rho = self.rho, dots(self.r, z)
+        steps.cg_direction(self.p, z, self.rho, previous)
+        Ap = self.apply(self.p)
+        steps.cg_update(self.x, self.r, self.p, Ap, self.rho, dots(self.p, Ap))
+
+    def until(self, target: NDArray[Any], max_iter: int, history: list[float]) -> int:
+        """Steps until each column has met its target, stalled or diverged. Gives their number."""
+        checks = Checkpoints()
+        for step in range(1, max_iter + 1):
+            self.step()
+            if step < min(checks.due, max_iter):
+                continue
+            sizes = np.sqrt(to_host(self.backend.dense.squared_norms(self.r, 0, 1.0)))
+            history.append(float(np.linalg.norm(sizes)))
+            self.best = merged(sizes < self.least, self.x.copy(), self.best)
+            self.improved_at[sizes < 0.9 * self.least] = step
+            self.least = np.fmin(sizes, self.least)
+            # A long plateau is usual at the start, so only a later one counts as a stall.
+            waited = step - self.improved_at > np.maximum(_PATIENCE, self.improved_at)
+            stalled = waited & (self.least < 0.01 * self.first)
+            going = ~stalled & (sizes <= _DIVERGED * self.least)
+            if checks.reached(step, (self.least / target).max(initial=0, where=going)):
+                break
+        return step

@@ -1,7 +1,7 @@
 """Checks that a matrix is a Laplacian or diagonally dominant, and factors it approximately."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,8 +31,33 @@ def symmetric_entries(A: Sparse) -> tuple[Array, Array, Array]:
     return double(values), rows, columns
 
 
-def _edges(L: Sparse) -> tuple[Array, Array]:
-    """The ends and weights of the graph of L; a row's excess is an edge to the ground, vertex n."""
+class Graph(NamedTuple):
+    """On the host. A row's excess is an edge to the ground, vertex n, unless it is only `noise`."""
+
+    ends: Array
+    weights: Array
+    noise: Array
+
+
+def _lowest_bit(x: Array) -> Array:
+    fraction, exponent = np.frexp(abs(x))
+    bits = (fraction * 2.0**53).astype(np.int64)
+    return np.where(x == 0, np.inf, np.ldexp((bits & -bits).astype(float), exponent - 53))
+
+
+def _lost_digits(diagonal: Array, weights: Array, eps: float) -> Array | float:
+    """In diag(W 1) - W a self-loop cancels, but its rounding error stays on the diagonal.
+
+    It shows as trailing zeros there, unless the weights are round numbers too.
+    """
+    most = eps**0.75 * diagonal.max()
+    if not len(weights) or _lowest_bit(weights).min() > most / 1024:
+        return 0.0
+    return np.minimum(_lowest_bit(diagonal), most)
+
+
+def graph_of(L: Operator) -> Graph:
+    L = as_sparse(L)
     (values, rows, columns), n = symmetric_entries(L), L.shape[0]
     off = rows != columns
     if (positive := off & (values > 0)).any():
@@ -42,7 +67,9 @@ def _edges(L: Sparse) -> tuple[Array, Array]:
             f"{columns[at]}) is {values[at]:g}; for an adjacency matrix W, pass diag(W 1) - W"
         )
     excess, degrees = np.bincount(rows, values, n), np.bincount(rows, -values * off, n)
-    rounding = 4 * epsilon(L.dtype) * degrees * np.sqrt(np.bincount(rows, minlength=n))
+    diagonal, eps = np.bincount(rows, values * ~off, n), epsilon(L.dtype)
+    unit = np.maximum(eps * degrees, _lost_digits(diagonal, values[off], eps))
+    rounding = 4 * unit * np.sqrt(np.bincount(rows, minlength=n))
     if (short := excess < -rounding).any():
         i = short.argmax()
         raise ValueError(
@@ -50,7 +77,8 @@ def _edges(L: Sparse) -> tuple[Array, Array]:
         )
     (grounded,), edge = np.nonzero(excess > rounding), (rows < columns) & (values < 0)
     ends = np.r_[rows[edge], grounded], np.r_[columns[edge], np.full(len(grounded), n)]
-    return np.stack(ends, axis=1), np.r_[-values[edge], excess[grounded]]
+    noise = np.where(excess > rounding, 0, excess)
+    return Graph(np.stack(ends, axis=1), np.r_[-values[edge], excess[grounded]], noise)
 
 
 @result
@@ -122,10 +150,8 @@ class LaplacianPreconditioner:
         return (self._sums.matmat(X) / self._sizes)[self.labels]
 
 
-def factor_laplacian(L: Operator, key: Key) -> ApproxCholesky:
-    L = as_sparse(L)
-    with phase("check"):
-        ends, weights = _edges(L)
+def factor_laplacian(L: Operator, key: Key, graph: Graph | None = None) -> ApproxCholesky:
+    ends, weights, _ = graph or graph_of(L)
     with phase("eliminate"):
         scale = finite_scale(weights, L.name)
         F, pivots, order, labels = host_elimination().eliminate(

@@ -1,48 +1,89 @@
 """A right preconditioner from a sketch, which also reveals the rank."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from gpurandla.backends import Array, backend_of
+import numpy as np
+
+from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import (
-    abs2,
     adjoint,
     double,
+    double_dtype,
     epsilon,
-    finite_scale,
-    nonzero_or_one,
+    moved,
     norm,
+    real_dtype,
+    unit_scale,
 )
 
-_RANK_CUTOFF = 16  # in units of eps, relative to the largest singular value
-_CHOLESKY_LIMIT = 1e14  # the squared condition number up to which a Gram matrix will do
+RANK_CUTOFF = 16  # in units of eps, relative to the largest singular value
+_TRUSTED = 0.05  # the share of a Gram matrix's inverse that may be its rounding error
 
 
 class Preconditioner(NamedTuple):
-    """(S A) N has orthonormal columns, as many as the rank. `null` spans the null space of A."""
+    """(S A) N has orthonormal columns, as many as the rank.
+
+    The other members describe B, which is A with its columns divided by `lengths`.
+    """
 
     N: Array
-    null: Array
-    lengths: Array  # of the columns of S A
+    lengths: Array  # a column
+    null: Array  # an orthonormal basis for the null space of B
+    condition: float  # the Frobenius norm of the pseudoinverse of B
 
 
-def preconditioner(SA: Array, name: str, terms: float = 1.0) -> Preconditioner:
+def preconditioner(
+    SA: Array,
+    name: str,
+    terms: float = 1.0,
+    remeasure: Callable[[Array], Array] | None = None,
+    equilibrate: bool = True,
+) -> Preconditioner:
     """Columns are brought to one length first, so that a small one is not taken for lost rank.
 
-    `terms` is how many rows went into each row of S A; its rounding error grows with their root.
+    `terms` rows went into each row of S A, and its rounding error grows with their root. Where
+    rounding leaves the rank in doubt, remeasure(V) gives S (A V), which is free of that error.
     """
-    backend, cutoff = backend_of(SA), epsilon(SA.dtype) * max(_RANK_CUTOFF, 4 * terms**0.5)
-    xp, dense, n = backend.xp, backend.dense, SA.shape[1]
-    finite_scale(SA, name)
-    lengths = nonzero_or_one(norm(SA, 0))
-    B, limit = double(SA) / lengths, min(_CHOLESKY_LIMIT, cutoff**-2 / n)
-    X = dense.inverse_cholesky(dense.inner(B, B))
-    if float(abs2(X).sum()) < limit / 10:
-        return Preconditioner(X / lengths[:, None], X[:, :0], lengths)
+    backend, (d, n), eps = backend_of(SA), SA.shape, epsilon(SA.dtype)
+    dense, wide = backend.dense, double_dtype(SA.dtype)
+    found = to_host(norm(SA, 0))
+    unit_scale(float(found.max()), name)
+    found = np.where(found > 0, found, 1) if equilibrate else np.full(n, found.max() or 1.0)
+    lengths, inverses = moved(np.stack([found, 1 / found])[..., None], backend, np.float64)
+    doubt = max(RANK_CUTOFF * eps, 4 * terms**0.5 * eps, d * epsilon(wide))
+
+    def of_full_rank(X: Array, condition: float) -> Preconditioner:
+        return Preconditioner(dense.converted(X, wide) * inverses, lengths, X[:, :0], condition)
+
+    for dtype in dict.fromkeys([SA.dtype, wide]):
+        B = dense.converted(SA, dtype) * dense.converted(inverses, real_dtype(dtype)).T
+        X, report = dense.cholesky_round(dense.inner(B, B), None, dtype)
+        squared, rounding = to_host(report).sum(axis=1)
+        # Without equal lengths the round's own scaling would hide a short column.
+        if equilibrate and rounding < _TRUSTED and squared < min(doubt**-2 / n, 1 / epsilon(dtype)):
+            return of_full_rank(X, squared**0.5)
+    X = dense.inverse_upper(R := _triangle(B))
+    if (condition := float(norm(X))) < 1 / (doubt * n**0.5):
+        return of_full_rank(X, condition)
+    s, V = _right_singular(R)
+    sure = int((s > doubt * s[0]).sum())
+    if sure < (rank := int((s > RANK_CUTOFF * eps * s[0]).sum())):
+        unsure = V[:, sure:]
+        again = double(remeasure(unsure * inverses)) if remeasure else B @ unsure
+        s, W = _right_singular(_triangle(backend.xp.concatenate([B @ V[:, :sure], again], axis=1)))
+        V, rank = V @ W, int((s > RANK_CUTOFF * eps * s[0]).sum())
+    N = V[:, :rank] * moved(1 / s[:rank], backend, np.float64) * inverses
+    return Preconditioner(N, lengths, V[:, rank:], float(np.linalg.norm(1 / s[:rank])))
+
+
+def _triangle(B: Array) -> Array:
+    xp, n = backend_of(B).xp, B.shape[1]
     R = xp.zeros((n, n), dtype=B.dtype)
     R[: len(B)] = xp.linalg.qr(B, mode="r")
-    X = dense.inverse_upper(R)
-    if float(abs2(X).sum()) < cutoff**-2 / n:
-        return Preconditioner(X / lengths[:, None], X[:, :0], lengths)
-    _, s, Vh = dense.svd(R)
-    rank, V = int((s > cutoff * s[0]).sum()), adjoint(Vh) / lengths[:, None]
-    return Preconditioner(V[:, :rank] / s[:rank], V[:, rank:], lengths)
+    return R
+
+
+def _right_singular(R: Array) -> tuple[Array, Array]:
+    _, s, Vh = backend_of(R).dense.svd(R)
+    return to_host(s), adjoint(Vh)

@@ -8,10 +8,10 @@ from typing import Any, Literal
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import (
-    abs2,
     adjoint,
     cast,
     double,
+    epsilon,
     finite_scale,
     nonzero_or_one,
     norm,
@@ -37,13 +37,16 @@ from gpurandla.operators.stored import densified, stored
 from gpurandla.results import Result, result
 from gpurandla.search.goal import Goal
 
+_CUTOFFS = (1, 0.8, 0.7, 0.6, 0.5, 0.4)  # powers of eps, relative to the largest value of R
+
 
 @result
 class CURResult(Result):
     """A is about C @ U @ R, where C = A[:, columns] and R = A[rows].
 
-    U is as ill-conditioned as R, so multiplying the three loses digits. `UR` is their product
-    U @ R, computed without U; `matmat` and `rmatmat` use it.
+    `error` is that of this product, and `converged` means that it is within `tol`; a `rank` sets
+    no target. U is as ill-conditioned as R, which costs up to half of the digits. `UR` is about
+    U @ R but is computed without U, and keeps them all; `matmat` and `rmatmat` use it.
     """
 
     C: Any
@@ -59,7 +62,7 @@ class CURResult(Result):
     _unpacks = ("C", "U", "R")
 
     def _factors(self, A: Any) -> tuple[Any, ...]:
-        return self.C, self.UR
+        return self.C, self.U, self.R
 
     def _times(self, X: Any, by_adjoint: bool) -> Array:
         product = Product(stored(self.C), Dense(self.UR))
@@ -137,14 +140,16 @@ def cur(
         if found.error <= 0.8 * tol:
             break
     if found.error > tol:
-        warn_unconverged(f"the error is {found.error:.1e}, above tol={tol:g}; raise `tol`")
+        warn_unconverged(
+            f"the error is {found.error:.1e}, above tol={tol:g}; raise `tol`, or use `rsvd`"
+        )
     return dataclasses.replace(found, converged=found.error <= tol)
 
 
 def _by_interpolation(A: Operator, goal: Goal, key: Key) -> CURResult:
     qr = partial_qr(A, goal, key)
     rank = len(qr.R)
-    columns, rows = qr.order[:rank].copy(), pivot_order(qr.Q.T, rank)[0][:rank].copy()
+    columns, rows = qr.order[:rank].copy(), pivot_order(qr.Q.T, rank)[:rank].copy()
     Z = qr.interpolation()
     return _joined(A, A.columns(columns), rows, columns, lambda V: Z @ V, qr.probes, key)
 
@@ -178,15 +183,24 @@ def _joined(
     R = A.rows(rows)
     W, inverse, Vh = _pseudo_inverse(R)
     ZV = fit(adjoint(Vh) * (inverse > 0))
-    UR = cast(ZV @ Vh, A.dtype)
+    UR, scaled = cast(ZV @ Vh, A.dtype), probes.scale * densified(R)
+    ideal, tried = probes.relative_distance(C, probes.scale * UR), []
+    # Rounding in U grows with the inverse of the last value of R that it keeps.
+    for power in _CUTOFFS:
+        kept = inverse * (inverse * epsilon(A.dtype) ** power <= inverse[0])
+        U = cast((ZV * kept) @ adjoint(W), A.dtype)
+        tried.append((probes.relative_distance(C, U, scaled), U))
+        if tried[-1][0] <= 2 * ideal + 20 * epsilon(A.dtype):
+            break
+    error, U = min(tried, key=lambda pair: pair[0])
     return CURResult(
         C=C,
-        U=cast((ZV * inverse) @ adjoint(W), A.dtype),
+        U=U,
         R=R,
         rows=rows,
         columns=columns,
         UR=UR,
-        error=probes.relative_distance(C, probes.scale * UR),
+        error=error,
         converged=True,
         n_passes=A.passes.count,
         seed=key.seed,
@@ -201,7 +215,9 @@ def _draw(A: Operator, rank: int, method: str, counts: tuple[int, int], key: Key
         return [(A.backend.xp.sort(permutation(A.backend, k, n)[:t]), None) for k, n, t in draws]
     if method == "leverage":
         U, _, Vh, *_ = leading_svd(A, Goal(rank), key)
-        scores = [double(abs2(U).sum(axis=1)), double(abs2(Vh).sum(axis=0))]
+        scores = [
+            entries_of(as_operator(M)).squared_norms(axis, 1.0) for M, axis in ((U, 1), (Vh, 0))
+        ]
     else:
         scores = [
             (x / nonzero_or_one(norm(x))) ** 2

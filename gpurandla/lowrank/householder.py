@@ -1,9 +1,10 @@
 """Blocks of Householder reflectors, applied in place by matrix products."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import adjoint, conj, spans
+from gpurandla.backends.arrays import adjoint, conj, epsilon
+from gpurandla.errors import warn_unconverged
 
 
 class Reflector(NamedTuple):
@@ -13,15 +14,8 @@ class Reflector(NamedTuple):
     T: Array
 
     def apply(self, C: Array) -> None:
-        """C <- H C, with the columns shared between threads."""
-        backend, Vh = backend_of(C), adjoint(self.V)
-
-        def band(span: slice) -> None:
-            part = C[:, span]
-            backend.dense.subtract_product(part, self.V, self.T @ (Vh @ part))
-
-        width = max(64, -(-C.shape[1] // backend.device.lanes()))
-        backend.device.map_pieces(band, list(spans(C.shape[1], width)))
+        """C <- H C."""
+        backend_of(C).dense.reflect(self.V, self.T, C)
 
     @property
     def H(self) -> "Reflector":
@@ -33,14 +27,7 @@ class Reflector(NamedTuple):
 
 def householder(panel: Array) -> tuple[Reflector, Array]:
     """H and a square R with panel = H [R; 0], for a panel with no more columns than rows."""
-    backend, width = backend_of(panel), panel.shape[1]
-    xp, identity = backend.xp, backend.xp.eye(width, dtype=panel.dtype)
-    packed, tau = xp.linalg.qr(panel, mode="raw")
-    V = packed.T
-    R = xp.triu(V[:width])
-    V[:width] = xp.tril(V[:width], -1) + identity
-    coupling = identity + tau[:, None] * xp.triu(adjoint(V) @ V, 1)
-    T = backend.dense.solve_triangular(coupling, xp.diag(tau))
+    V, T, R = backend_of(panel).dense.householder(panel)
     return Reflector(V, T), R
 
 
@@ -54,3 +41,12 @@ def accumulated(steps: list[tuple[Reflector, Array]], rows: int) -> Array:
         Q[start:end, start:end], end = W, start
         reflector.apply(Q[start:, start:])
     return Q
+
+
+def is_rounding_error(error: float, shape: tuple[int, int], dtype: Any) -> bool:
+    """The target of a full factorization, with a warning if it is missed."""
+    if not (met := error <= 30 * epsilon(dtype) * min(shape) ** 0.5):
+        warn_unconverged(
+            f"the factors are {error:.1e} from A; try another `rng` or double precision"
+        )
+    return met

@@ -39,8 +39,8 @@ class PCAResult(Result):
     """(X - mean) / std is about scores @ components, once any whitening is undone.
 
     `mean` is zero without centring, and `std` is one without scaling. Both stay in double
-    precision, since rounding a large mean would shift every score. `residuals` and `route` are as
-    in `SVDResult`, for that centred and scaled matrix.
+    precision, since rounding a large mean would shift every score. `residuals`, `route` and
+    `converged` are as in `SVDResult`, for that centred and scaled matrix.
     """
 
     components: Array
@@ -117,7 +117,8 @@ def pca(
     n_components : int or float
         How many to keep, or below 1 the share of the variance that they must explain.
     center, scale : bool
-        Subtract each column's mean; divide by its standard deviation (with n_rows - 1).
+        Subtract each column's mean; divide by its standard deviation (with n_rows - 1). A column
+        that is constant to within rounding is not blown up.
     whiten : bool
         Give the scores unit variance. Components with no variance get zero scores.
     accuracy : float
@@ -187,6 +188,9 @@ def _standardized(X: Operator, center: bool, scale: bool) -> tuple[Operator, Val
     with phase("moments"):
         mean, spread = column_moments(X)
     std = nonzero_or_one(spread / math.sqrt(m - 1)) if scale else np.ones(len(mean))
+    if scale:  # a column that is constant but for rounding gets a divisor that leaves it negligible
+        is_noise = (spread > 0) & (std <= 4 * epsilon(X.dtype) * abs(mean))
+        std = np.where(is_noise, np.maximum(abs(mean), 1), std)
     if not center:
         mean, spread = 0 * mean, np.hypot(spread, math.sqrt(m) * abs(mean))
     total = float(norm(spread / std))

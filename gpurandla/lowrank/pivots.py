@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finite_scale, norm
 from gpurandla.backends.keys import Key
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import PROBES, Probes, sketch_with_probes
+from gpurandla.lowrank.householder import householder
 from gpurandla.operators import Dense, Operator
 from gpurandla.operators.stored import densified
 from gpurandla.search.goal import Goal
@@ -17,23 +20,24 @@ from gpurandla.tracing import phase
 BLOCK = 96
 
 
-def pivot_order(B: Array, count: int) -> tuple[Array, Array]:
-    """A permutation that begins with the greedy pivots of B, and the only places that it moves."""
+def pivot_order(B: Array, count: int) -> Array:
+    """A permutation that begins with the greedy pivots of B."""
     backend = backend_of(B)
-    xp, chosen = backend.xp, backend.dense.pivots(finite_scale(B, "A") * B, count)
-    order, front = xp.arange(B.shape[1]), xp.arange(count)
-    is_chosen = (front[:, None] == chosen).any(axis=1)
-    vacated = xp.sort(chosen)[::-1]
-    order[vacated] = xp.argsort(is_chosen * count + front)
-    order[:count] = chosen
-    return order, xp.concatenate([front, vacated])
+    order = backend.xp.arange(B.shape[1])
+    backend.dense.swap_columns(order, backend.dense.pivots(B, count))
+    return order
 
 
 def reorder_panel(R: Array) -> tuple[Array, Array, Array]:
-    """Exact pivots within one panel: the order, and W and R' with R[:, order] = W R'."""
-    order, _ = pivot_order(R, min(R.shape))
-    W, R = backend_of(R).xp.linalg.qr(R[:, order])
-    return order, W, R
+    """Exact pivots within one panel: their swaps, and W and R' with (R, swapped) = W R'.
+
+    R has no more columns than rows, and is overwritten.
+    """
+    backend, width = backend_of(R), R.shape[1]
+    backend.dense.swap_columns(R, swaps := backend.dense.pivots(R, width))
+    H, R = householder(R)
+    H.apply(W := backend.device.to_device(np.eye(width, dtype=R.dtype)))
+    return swaps, W, R
 
 
 class PartialQR(NamedTuple):
@@ -73,11 +77,11 @@ def partial_qr(A: Operator, goal: Goal, key: Key) -> PartialQR:
         count = min(block, limit - done)
         with phase("pivots"):
             guide = _sharpened(A, B, Q, goal.n_iter or 0, probes.scale)
-            order[done:] = order[done:][pivot_order(guide[:, order[done:]], count)[0]]
+            order[done:] = order[done:][pivot_order(guide[:, order[done:]], count)]
         with phase("panel"):
             chosen = order[done : done + count]
-            new, within = _orthogonal_panel(probes.scale * densified(A.columns(chosen)), Q)
-            order[done : done + count] = chosen[within]
+            new, swaps = _orthogonal_panel(probes.scale * densified(A.columns(chosen)), Q)
+            A.backend.dense.swap_columns(chosen, swaps)
             rows = probes.scale * adjoint(A.rmatmat(new))
         Q, R = new if Q is None else xp.concatenate([Q, new], axis=1), xp.concatenate([R, rows])
         if tolerance:
@@ -106,5 +110,5 @@ def _orthogonal_panel(C: Array, Q: Array | None) -> tuple[Array, Array]:
     if Q is not None:
         C = C - Q @ cast(backend.dense.inner(Q, C), C.dtype)
     new, R = backend.xp.linalg.qr(C)  # Householder: the columns may be dependent in any pattern
-    within, W, _ = reorder_panel(R)
-    return new @ W if Q is None else orthonormalize(new @ W, against=Q), within
+    swaps, W, _ = reorder_panel(R)
+    return new @ W if Q is None else orthonormalize(new @ W, against=Q), swaps

@@ -9,8 +9,8 @@ from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.orthonormalize import factor
 from gpurandla.linalg.probes import Probes, probe, sketch_with_probes
-from gpurandla.lowrank.householder import accumulated, householder
-from gpurandla.lowrank.pivots import BLOCK, partial_qr, pivot_order, reorder_panel
+from gpurandla.lowrank.householder import accumulated, householder, is_rounding_error
+from gpurandla.lowrank.pivots import BLOCK, partial_qr, reorder_panel
 from gpurandla.operators import Operator, as_operator, public, scheduled
 from gpurandla.results.lowrank import QRResult
 from gpurandla.search.goal import Goal
@@ -77,12 +77,15 @@ def qrcp(
         Q, R, P, probes = (tall and _by_cholesky(A, key)) or _by_householder(A, key, mode != "r")
     error = 0.0 if Q is None else reconciled(expected, _backward_error(probes, Q, R, P))
     R /= probes.scale
+    is_full = rank is None and tol is None
     return QRResult(
         Q=None if mode == "r" else Q,
         R=R,
         P=P,
         error=error,
-        converged=goal.verdict(error, A.dtype),
+        converged=is_rounding_error(error, A.shape, A.dtype)
+        if is_full
+        else goal.verdict(error, A.dtype),
         seed=key.seed,
     )
 
@@ -102,26 +105,30 @@ def _blocked_qr(
     A: Array, scale: float, key: Key, wants_q: bool
 ) -> tuple[Array | None, Array, Array]:
     backend, (m, n) = backend_of(A), A.shape
-    xp, k, steps = backend.xp, min(m, n), []
-    # G rides along as extra columns, so that the reflectors keep B = G^H A up to date.
-    work = xp.empty((m, n + min(BLOCK, k) + _OVERSAMPLE), dtype=A.dtype, order="F")
-    backend.dense.copy_scaled(A, scale, work[:, :n])
-    work[:, n:] = gaussian(backend, key, (m, work.shape[1] - n), A.dtype)
-    A, G, P = work[:, :n], work[:, n:], xp.arange(n)
-    B = cast(backend.dense.inner(G, A), A.dtype)
+    dense, k, steps = backend.dense, min(m, n), []
+    # G rides along as extra columns, so that the reflectors keep B = G^H A up to date. B lies below
+    # A, so that one swap of columns serves both.
+    d = min(BLOCK, k) + _OVERSAMPLE
+    work, P = backend.xp.empty((m + d, n + d), dtype=A.dtype, order="F"), backend.xp.arange(n)
+    dense.copy_scaled(A, scale, work[:m, :n])
+    A, G, B = work[:m, :n], work[:m, n:], work[m:, :n]
+    dense.assign(G, gaussian(backend, key, G.shape, A.dtype))
+    dense.assign(B, dense.inner(G, A))
     for j in range(0, k, BLOCK):
         end = min(j + BLOCK, k)
         with phase("pivots"):
-            order, moved = pivot_order(A[j:, j:] if m - j <= len(B) else B[:, j:], end - j)
-            for columns in (A.T[j:], B.T[j:], P[j:]):
-                columns[moved] = columns[order[moved]]
+            swaps = dense.pivots(A[j:, j:] if m - j <= d else B[:, j:], end - j)
+            for columns in (work[:, j:n], P[j:]):
+                dense.swap_columns(columns, swaps)
         with phase("reflect"):
             H, R = householder(A[j:, j:end])
-            H.H.apply(work[j:, end:])
-            B[:, end:] -= adjoint(G[j:end]) @ A[j:end, end:]
-            within, W, A[j:end, j:end] = reorder_panel(R)
-            A[:j, j:end], P[j:end] = A[:j, j:end][:, within], P[j:end][within]
-            A[j:end, end:] = adjoint(W) @ A[j:end, end:]
+            H.H.apply(work[j:m, end:])
+            dense.subtract_product(B[:, end:], adjoint(G[j:end]), A[j:end, end:])
+            swaps, W, R = reorder_panel(R)
+            for columns in (A[:j, j:end], P[j:end]):
+                dense.swap_columns(columns, swaps)
+            dense.assign(A[j:end, j:end], R)
+            dense.assign(A[j:end, end:], dense.matmul(adjoint(W), A[j:end, end:]))
             A[end:, j:end] = 0
         steps += [(H, W)] * wants_q
     return accumulated(steps, m) if wants_q else None, A[:k], P
@@ -138,6 +145,7 @@ def _by_cholesky(A: Operator, key: Key) -> tuple[Array, Array, Array, Probes] | 
     X[P] = A.backend.dense.solve_triangular(Rs, xp.eye(n, dtype=A.dtype))
     size = finite_scale(X, A.name)
     basis, R = factor(A.matmat(probes.scale * (size * X)) / size)
-    within, W, R = reorder_panel(cast(R @ Rs, A.dtype))
-    Q, P = basis.times(W), P[within]
+    swaps, W, R = reorder_panel(cast(R @ Rs, A.dtype))
+    A.backend.dense.swap_columns(P, swaps)
+    Q = basis.times(W)
     return (Q, R, P, probes) if _backward_error(probes, Q, R, P) < 30 * eps else None

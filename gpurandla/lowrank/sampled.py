@@ -7,7 +7,6 @@ from gpurandla import checks
 from gpurandla.backends.arrays import nonzero_or_one, norm
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.backends.sampling import Sampler
-from gpurandla.linalg.probes import project_with_probes
 from gpurandla.lowrank.leading import leading_svd
 from gpurandla.lowrank.projection import svd_of_projection
 from gpurandla.operators import as_operator, entries_of, public, scheduled
@@ -43,6 +42,8 @@ def sampled_svd(
     -----
     One pass for the lengths, the sample, and one pass for Z^H A. The error is additive, so this
     suits matrices with a few dominant values; `rsvd` is accurate relative to the tail.
+    `.converged` means that each value is within a factor of 2 of the true one. Where a gap after
+    the last value does not show that, a few narrow passes find out.
 
     Examples
     --------
@@ -64,4 +65,4 @@ def sampled_svd(
     sampler = Sampler((lengths / nonzero_or_one(norm(lengths))) ** 2)
     C = stored(A.columns(*sampler.draw_distinct(key, t, at_least=rank)))
     Z = leading_svd(C, Goal(rank, accuracy=1e-3), key).U
-    return svd_of_projection(A, Z, *project_with_probes(A, Z, key), key)
+    return svd_of_projection(A, Z, key, "use `rsvd`, or many more `n_samples`")

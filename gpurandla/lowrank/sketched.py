@@ -5,11 +5,9 @@ from typing import Any, Literal
 
 from gpurandla import checks
 from gpurandla.backends import Array
-from gpurandla.backends.arrays import adjoint, cast, double
+from gpurandla.backends.arrays import adjoint, cast, conj, double, finite_scale, over
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.linalg.orthonormalize import orthonormalize
-from gpurandla.linalg.probes import sketch_with_probes
-from gpurandla.linalg.spectral import pseudo_reciprocal
 from gpurandla.lowrank.leading import leading_svd
 from gpurandla.lowrank.projection import svd_of_projection
 from gpurandla.operators import Dense, Operator, as_operator, public, scheduled
@@ -47,16 +45,16 @@ def sketched_svd(
         Sets the sketch sizes: S has about rank (1 + 2/eps) + min(rank^2, 100) rows, and R has
         1 + 2/eps times as many columns. These are practical sizes; the proofs ask for more.
     method : {"two_sided", "projection"}
-        "two_sided" takes Y, the best rank-k part of AR (SAR)^+ SAR, and returns Y (SAR)^+ SA.
-        "projection" returns the best rank-k matrix in the row space of SA, which is more accurate
-        and costs a full product with A.
+        Both seek the best rank-k matrix in the row space V of S A, and project A on its columns.
+        "projection" forms A V. "two_sided" fits it to A R, which is cheaper and less accurate.
     sketch : str
         If a few rows hold most of A, CountSketch can merge two of them; "sparse_sign" does not.
 
     Notes
     -----
-    Costs O(nnz(A)) + (m + n) poly(rank / eps). `.converged` only says that the method ran, since
-    the best error is unknown: judge by `.error`.
+    Costs O(nnz(A)) + (m + n) poly(rank / eps), and one product with `rank` columns, after which no
+    value can exceed the true one. The best error is unknown, so `.converged` has the target of
+    `sampled_svd`: each value within a factor of 2.
 
     Examples
     --------
@@ -71,27 +69,25 @@ def sketched_svd(
     d = math.ceil(rank * growth) + min(rank**2, 100) + 10
     # Where there is nothing to compress, hashing could only lose rows.
     S = SKETCHES[sketch](d, m, rng=key) if d < min(m, n) else Gaussian(min(m, n), m, rng=key)
-    SA, probes = sketch_with_probes(A, S, key)
+    scale = finite_scale(SA := apply_sketch(S, A), A.name)
+    V = orthonormalize(adjoint(scale * SA))
     if method == "two_sided" and (wide := math.ceil(d * growth)) < n:
-        R = SKETCHES[sketch](wide, n, rng=key.child("right"))
-        Y, right = _two_sided(A, SA, R, probes.scale)
+        Y = _fitted(A, V, SKETCHES[sketch](wide, n, rng=key.child("right")), scale)
     else:
-        V = orthonormalize(adjoint(SA))
-        Y, right = A.matmat(probes.scale * V), adjoint(V)
+        Y = A.matmat(scale * V)
     Z = leading_svd(Dense(Y), Goal(rank, accuracy=1e-3), key).U
-    return svd_of_projection(A, Z, cast(A.backend.dense.inner(Z, Y), A.dtype) @ right, probes, key)
+    return svd_of_projection(A, Z, key, "use `rsvd`, or sketch='sparse_sign' and a smaller `eps`")
 
 
-def _two_sided(A: Operator, SA: Array, R: Sketch, scale: float) -> tuple[Array, Array]:
-    """With SAR = W s P^H: the factors A R P and s^+ W^H S A."""
-    W, s, Ph = A.backend.dense.svd(double(apply_sketch(R, Dense(SA.T)).T))
-    inverse = pseudo_reciprocal(s, A.dtype)
-    P = cast(scale * adjoint(Ph) * (inverse > 0), A.dtype)
+def _fitted(A: Operator, V: Array, R: Sketch, scale: float) -> Array:
+    """scale A R (V^H R)^+, which is about scale A V, up to a rotation from the right."""
+    P, s, _ = A.backend.dense.svd(double(apply_sketch(R, Dense(conj(V)))))
+    # A direction that R has all but lost would be amplified from the rest of A, so it is dropped.
+    least = (1 - math.sqrt(V.shape[1] / R.shape[0])) / 3
+    P = cast(scale * conj(P) * over(s > least, s), A.dtype)
     if A.storage == "sparse":  # cheaper than making the mostly empty A R dense
-        Y = A.matmat(apply_transposed(R, Dense(P)))
-    else:  # in tiles, as A R itself would be the largest array of all
-        tiles = in_tiles(A, row_bytes=R.shape[0])
-        Y = tiles.blocks.stack(
-            lambda block, _: block.backend.dense.matmul(apply_sketch(R, block.T).T, P)
-        )
-    return Y, cast(inverse[:, None] * adjoint(W), A.dtype) @ SA
+        return A.matmat(apply_transposed(R, Dense(P)))
+    tiles = in_tiles(A, row_bytes=R.shape[0])  # as A R itself would be the largest array of all
+    return tiles.blocks.stack(
+        lambda block, _: block.backend.dense.matmul(apply_sketch(R, block.T).T, P)
+    )

@@ -1,8 +1,12 @@
 """Decompositions of a matrix whose entries are seen once, in any order."""
 
+from typing import Any
+
+import numpy as np
+
 from gpurandla import checks
-from gpurandla.backends import Array, backend_of, get_backend
-from gpurandla.backends.arrays import adjoint, cast, double, real_dtype
+from gpurandla.backends import Array, backend_of, get_backend, to_host
+from gpurandla.backends.arrays import adjoint, cast, double, epsilon, norm, real_dtype
 from gpurandla.backends.keys import Rng
 from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.hermitian import by_magnitude, require_hermitian
@@ -13,6 +17,9 @@ from gpurandla.lowrank.single_pass import SinglePass
 from gpurandla.operators import Dense, public
 from gpurandla.results.lowrank import EighResult, SVDResult
 from gpurandla.sketches import Sketch, apply_sketch
+
+# The core's noise has about this spectral norm, in units of what is left out over sqrt(width).
+_BLUR = 2.5
 
 
 def _fitted(S: Sketch, basis: Array, Z: Array) -> Array:
@@ -27,14 +34,25 @@ class _Streaming(SinglePass):
         """The C for which Q C P^H best explains the core sketch."""
         return adjoint(_fitted(self._Psi, P, adjoint(_fitted(self._Phi, Q, Z))))
 
-    def _judge(self, probes: Probes, left: Array, right: Array) -> tuple[float, bool]:
-        error = probes.relative_distance(left, right)
+    def _judge(self, error: float, values: Array, left_out: float, dtype: Any) -> bool:
+        """`values` are those of the core, and `left_out` is the norm of all that it misses.
+
+        That part comes back as noise in the core. Values below the noise are made of it.
+        """
+        sizes, blur = abs(to_host(values))[: self.rank], _BLUR * left_out / self._width**0.5
+        is_rounding = left_out <= 200 * epsilon(dtype) * np.linalg.norm(sizes)
+        sure = self.rank if is_rounding else int((sizes >= blur).sum())
         if error > self.tol:
             warn_unconverged(
                 f"rank {self.rank} leaves a relative error of {error:.2g}, above tol={self.tol:g}; "
                 "there is no second pass, so stream the matrix again with a higher `rank`"
             )
-        return error, error <= self.tol
+        elif sure < self.rank:
+            warn_unconverged(
+                f"only the first {sure} of {self.rank} values stand clear of the sketch's noise; "
+                "keep those, or stream the matrix again with a much higher `oversample`"
+            )
+        return error <= self.tol and sure == self.rank
 
 
 class StreamingSVD(_Streaming):
@@ -47,7 +65,8 @@ class StreamingSVD(_Streaming):
     oversample : int
         Extra columns in the sketches: 3 rank + 10 by default, as one pass cannot iterate.
     tol : float
-        `result` warns if the relative Frobenius error is above this.
+        The relative Frobenius error that `result` has to reach. `.converged` also needs every
+        value to stand clear of the sketch's noise, which puts it within a factor of 2.
     rng : None, int or numpy.random.Generator
         Sketches that are to be merged need the same integer.
 
@@ -87,10 +106,13 @@ class StreamingSVD(_Streaming):
         with (self._backend or get_backend("cpu")).activate():
             sums, scale = self._scaled_sums()
             Q, P, k = orthonormalize(sums["Y"]), orthonormalize(adjoint(sums["X"])), self.rank
-            W, s, Xh = backend_of(Q).dense.svd(self._core(sums["Z"], Q, P))
+            W, s, Xh = backend_of(Q).dense.svd(C := self._core(sums["Z"], Q, P))
             U, Vh = fix_signs(Q @ cast(W[:, :k], Q.dtype), cast(Xh[:k], Q.dtype) @ adjoint(P))
             s = cast(s[:k], real_dtype(Q.dtype))
-            error, converged = self._judge(Probes(self._Theta, sums["W"], scale), U * s, Vh)
+            probes = Probes(self._Theta, sums["W"], scale)
+            error = probes.relative_distance(U * s, Vh)
+            left_out = float(norm(sums["W"] - probes.of(Q) @ cast(C, Q.dtype) @ adjoint(P)))
+            converged = self._judge(error, s, left_out, Q.dtype)
             return SVDResult(
                 U=U,
                 s=s / scale,
@@ -130,10 +152,12 @@ class StreamingEigh(_Streaming):
             sums, scale = self._scaled_sums()
             probes, Q = Probes(self._Theta, sums["W"], scale), orthonormalize(sums["Y"])
             require_hermitian(probes.of(adjoint(sums["W"])), "the sum of the updates")
-            values, W = by_magnitude(self._core(sums["Z"], Q, Q))
+            values, W = by_magnitude(C := self._core(sums["Z"], Q, Q))
             V = fix_column_signs(Q @ cast(W[:, : self.rank], Q.dtype))
             values = cast(values[: self.rank], real_dtype(Q.dtype))
-            error, converged = self._judge(probes, V * values, adjoint(V))
+            error = probes.relative_distance(V * values, adjoint(V))
+            left_out = float(norm(sums["W"] - probes.of(Q) @ cast(C, Q.dtype) @ adjoint(Q)))
+            converged = self._judge(error, values, left_out, Q.dtype)
             return EighResult(
                 eigenvalues=values / scale,
                 eigenvectors=V,

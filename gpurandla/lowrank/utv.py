@@ -9,9 +9,10 @@ from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import probe
-from gpurandla.lowrank.householder import accumulated, householder
+from gpurandla.lowrank.householder import accumulated, householder, is_rounding_error
 from gpurandla.lowrank.leading import leading_svd
-from gpurandla.operators import as_operator, public, scheduled
+from gpurandla.lowrank.projection import svd_of_projection
+from gpurandla.operators import as_array, as_operator, public, scheduled
 from gpurandla.results.lowrank import UTVResult
 from gpurandla.search.goal import Goal
 from gpurandla.tracing import phase
@@ -22,7 +23,12 @@ _BLOCK = 128
 @public
 @scheduled
 def utv(
-    A: Any, rank: int | None = None, *, tol: float | None = None, n_iter: int = 1, rng: Rng = None
+    A: Any,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    n_iter: int | None = None,
+    rng: Rng = None,
 ) -> UTVResult:
     """A = U @ T @ Vh with orthonormal U and V, and a triangular T that reveals the rank.
 
@@ -36,7 +42,8 @@ def utv(
         Stop at this rank, or at this relative Frobenius error. That takes one block as wide as
         the answer, as in `rsvd`, so A is never copied and T comes out diagonal.
     n_iter : int
-        Power iterations for each block.
+        Power iterations for each block: one by default, and with `rank` as many as bring each
+        value within 1%. With both given, `.converged` means each value within a factor of 2.
 
     Notes
     -----
@@ -50,10 +57,14 @@ def utv(
     array([3., 2., 1.])
     """
     A, key = as_operator(A), as_key(rng, "utv")
-    n_iter, xp = checks.integer("n_iter", n_iter, 0), A.backend.xp
+    n_iter, xp = None if n_iter is None else checks.integer("n_iter", n_iter, 0), A.backend.xp
     if rank is not None or tol is not None:
-        goal = Goal(rank, tol, n_iter=n_iter).checked(A.shape)
-        svd = leading_svd(A, goal, key).result(A, goal, key)
+        goal = Goal(rank, tol, n_iter=1 if n_iter is None and rank is None else n_iter)
+        factors = leading_svd(A, goal.checked(A.shape), key)
+        if tol is None and n_iter is not None:
+            svd = svd_of_projection(A, as_array(factors.U, "A", A.backend), key, "raise `n_iter`")
+        else:
+            svd = factors.result(A, goal, key)
         T = cast(xp.diag(svd.s), A.dtype)
         return UTVResult(
             U=svd.U,
@@ -68,10 +79,13 @@ def utv(
     if A.shape[0] < A.shape[1]:
         Q, R = xp.linalg.qr(adjoint(T))
         T, Vh = adjoint(R), adjoint(Q)
-    U, T, V = _rand_utv(xp.asfortranarray(T), n_iter, key)
+    U, T, V = _rand_utv(xp.asfortranarray(T), 1 if n_iter is None else n_iter, key)
     Vh = adjoint(V) if Vh is None else adjoint(V) @ Vh
     error = probes.relative_distance(U, T, Vh)
-    return UTVResult(U=U, T=T / probes.scale, Vh=Vh, error=error, converged=True, seed=key.seed)
+    converged = is_rounding_error(error, A.shape, A.dtype)
+    return UTVResult(
+        U=U, T=T / probes.scale, Vh=Vh, error=error, converged=converged, seed=key.seed
+    )
 
 
 def _row_space(A: Array, width: int, n_iter: int, key: Key) -> Array:

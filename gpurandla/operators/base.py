@@ -117,12 +117,8 @@ class Operator(ABC):
 
     def sweep(self, X: Array, U: Any, factors: Array) -> tuple[Any, Array, Array]:
         """Y = A X + U * factors, with A^H Y and the squared column norms of Y in double."""
-        Y, back = self._swept(cast(X, self.dtype), cast(U * factors, self.dtype))
-        return Y, double(back), self.backend.dense.squared_norms(Y, 0, 1.0)
-
-    def _swept(self, X: Array, U: Array) -> tuple[Array, Array]:
-        Y = self.matmat(X) + U
-        return Y, self.rmatmat(Y)
+        Y = self.matmat(X) + cast(U * factors, self.dtype)
+        return Y, double(self.rmatmat(Y)), self.backend.dense.squared_norms(Y, 0, 1.0)
 
     def toarray(self) -> Array:
         """The dense matrix, which may be the caller's own array."""

@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import Any
 
 from gpurandla.backends import Array
-from gpurandla.backends.arrays import cast, double, spans
+from gpurandla.backends.arrays import cast, double, joined, spans
 from gpurandla.operators.base import Operator
 from gpurandla.operators.capabilities import Entries, RowBlocks, Work
 from gpurandla.operators.stored import Stored, stored
@@ -133,15 +133,16 @@ class Sequential(Blocked):
                 return self.backend.sparse.stack([first, *results])
             return self._filled(first, results)
 
-    def _swept(self, X: Array, U: Array) -> tuple[Array, Array]:
-        Y = self.backend.xp.empty(U.shape, dtype=U.dtype)
+    def sweep(self, X: Array, U: Array, factors: Array) -> tuple[Array, Array, Array]:
+        Y = self.backend.xp.empty(U.shape, dtype=self.dtype)
 
         def work(block: Operator, start: int) -> Array:
             rows = slice(start, start + block.shape[0])
-            Y[rows], back = block._swept(X, U[rows])
-            return back
+            Y[rows], back, squares = block.sweep(X, U[rows], factors)
+            return joined([back, squares[None]], -2)
 
-        return Y, self.sum(work)
+        sums = self.sum(work)
+        return Y, sums[:-1], sums[-1].real
 
     def _filled(self, first: Array, others: Iterator[Array]) -> Array:
         out = self.backend.xp.empty((self.shape[0], *first.shape[1:]), dtype=first.dtype)

@@ -33,12 +33,12 @@ class Entries:
 
     def norms(self, axis: int) -> Array:
         """Column (axis 0) or row (axis 1) norms in float64, at any scale. Refuses NaN and inf."""
-        squares = self.squared_norms(axis, 1.0)
-        if (scale := rescue_scale(top := float(squares.max()), self.dtype)) != 1:
-            squares = self.squared_norms(axis, scale)
-            top = float(squares.max())
+        backend = backend_of(squares := self.squared_norms(axis, 1.0))
+        top = float(backend.dense.peaks(squares, 1)[0])
+        if (scale := rescue_scale(top, self.dtype)) != 1:
+            top = float(backend.dense.peaks(squares := self.squared_norms(axis, scale), 1)[0])
         unit_scale(top, self.name)
-        return backend_of(squares).xp.sqrt(squares) / scale
+        return backend.xp.sqrt(squares) if scale == 1 else backend.xp.sqrt(squares) / scale
 
     def frobenius_norm(self) -> float:
         return float(norm(self.norms(axis=0)))

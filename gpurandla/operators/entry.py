@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from gpurandla.backends import Backend
+from gpurandla.checks import plain
 from gpurandla.operators.base import Operator
 from gpurandla.operators.foreign import adopt, is_tensor, map_arrays, to_tensor
 from gpurandla.operators.wrap import backend_of_input, is_matrix_free
@@ -33,6 +34,8 @@ def _scalar_options(signature: inspect.Signature, args: Any, kwargs: Any) -> dic
 def public(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Open an NVTX range, adopt foreign arrays, enter the input's GPU and record the options."""
     signature = inspect.signature(function)
+    names = list(signature.parameters)
+    scalars = {name for name in names if signature.parameters[name].annotation is not Any}
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -48,6 +51,11 @@ def public(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
         # Bad values are found by explicit checks, which NumPy's warnings would only precede.
         with phase(function.__qualname__), np.errstate(all="ignore"):
+            args = tuple(
+                plain(x) if names[i : i + 1] and names[i] in scalars else x
+                for i, x in enumerate(args)
+            )
+            kwargs = {name: plain(x) if name in scalars else x for name, x in kwargs.items()}
             args = map_arrays(admit, args)
             kwargs = {name: map_arrays(admit, value) for name, value in kwargs.items()}
             with gpus[0].activate() if gpus else nullcontext():

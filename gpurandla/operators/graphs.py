@@ -24,11 +24,26 @@ def as_sparse(A: Operator) -> Sparse:
     return sparse
 
 
-def simple_graph(G: Operator) -> Sparse:
+def simple_graph(G: Sparse) -> Sparse:
     """The 0/1 adjacency matrix with an edge wherever G or its transpose has one, and no loops."""
-    given = as_sparse(G)
-    pattern = given.with_values(cast(given.matrix.data != 0, np.float64)).matrix
+    pattern = G.with_values(cast(G.matrix.data != 0, np.float64)).matrix
     both = Sparse(G.backend.sparse.canonical((pattern + pattern.T).tocsr(), np.float64), G.name)
     values, rows, columns = both.triplets()
     values[:] = (values != 0) & (rows != columns)
     return both
+
+
+def by_degree(G: Sparse) -> Any:
+    """The edges of that simple graph as sorted CSR, each pointing to its end of higher degree.
+
+    No row is then longer than about the root of the number of edges, however large the hubs are.
+    """
+    xp, n, (values, rows, columns) = G.backend.xp, G.shape[0], G.triplets()
+    (edges,) = xp.nonzero((values != 0) & (rows != columns))
+    if not len(edges):
+        return None
+    rows, columns = rows[edges], columns[edges]
+    ranks = (xp.bincount(rows, minlength=n) + xp.bincount(columns, minlength=n)) * n + xp.arange(n)
+    tails = xp.where(ranks[rows] < ranks[columns], rows, columns)
+    ones = xp.ones(len(edges), dtype=np.float32)
+    return G.backend.sparse.from_triplets(ones, tails, rows - tails + columns, G.shape)

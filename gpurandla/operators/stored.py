@@ -87,8 +87,8 @@ class Dense(Stored):
     def gram_matrix(self) -> Array:
         return self.backend.dense.inner(self.read(), self._held)
 
-    def _swept(self, X: Array, U: Array) -> tuple[Array, Array]:
-        return self.backend.dense.sweep(self.read(), X, U)
+    def sweep(self, X: Array, U: Array, factors: Array) -> tuple[Array, Array, Array]:
+        return self.backend.dense.sweep(self.read(), X, U, factors)
 
     def rounded(self, precision: Precision, width: int) -> Operator | None:
         possible = self.backend.dense.can_round(self._held, precision, width)
@@ -171,3 +171,16 @@ def stored(matrix: Any, name: str = "A") -> Stored:
 
 def densified(matrix: Any) -> Array:
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
+def is_very_sparse(A: Operator) -> bool:
+    """Whether products of its rows with each other are cheaper sparse than dense."""
+    return A.storage == "sparse" and A.nnz < 0.05 * A.shape[0] * A.shape[1]
+
+
+def row_products(X: Any, Y: Any) -> Array:
+    """X @ Y.T as a dense array, for dense or sparse matrices."""
+    is_sparse = backend_of(X).sparse.is_sparse
+    if is_sparse(X) == is_sparse(Y):
+        return densified(X @ Y.T)
+    return stored(X).matmat(Y.T) if is_sparse(X) else stored(Y).matmat(X.T).T

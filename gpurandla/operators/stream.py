@@ -41,9 +41,10 @@ def stream(
 
     Notes
     -----
-    The next block is read while this one is worked on. If the device runs out of memory, the block
-    is halved and the pass goes on. Between passes no file is open and no thread runs. Of the
-    operator, only `shape`, `dtype`, `matmat` and `rmatmat` are public.
+    The next block is read while this one is worked on. During a call a GPU keeps the blocks that
+    fit `memory`, so those are sent once. If the device runs out of memory, it lets them go or
+    halves the block, and the pass goes on. Between passes no file is open and no thread runs. Of
+    the operator, only `shape`, `dtype`, `matmat` and `rmatmat` are public.
 
     Examples
     --------

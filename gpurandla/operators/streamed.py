@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,9 +17,12 @@ from gpurandla.operators.stored import Dense, Sparse, Stored
 
 _COPIES = 4  # of a block: two buffers, and as much again for temporaries
 _TILES_PER_BLOCK = 4  # larger blocks gain nothing, and delay the first product
+_BLOCKS_IN_BUDGET = 32  # on a GPU, so that the buffers leave most of the budget for kept blocks
 
 
 class Streamed(Sequential):
+    """For the length of one call, a GPU keeps as many of the first blocks as the budget holds."""
+
     def __init__(
         self,
         source: Source,
@@ -37,8 +40,25 @@ class Streamed(Sequential):
         entries = n if source.nnz is None else 1 + 2 * source.nnz // m  # an entry and its index
         self._row_bytes = entries * self.dtype.itemsize
         largest = _TILES_PER_BLOCK * backend.device.tile_bytes
+        self._kept: list[Stored] | None = None
+        if backend.name != "cpu":
+            largest = min(largest, memory // _BLOCKS_IN_BUDGET)
+        self._reserved, self._has_run_out = 0, False
         self.block_rows = min(m, block_rows or max(1, largest // self._row_bytes))
         self.reserve(0)
+
+    def renamed(self, name: str) -> Self:
+        twin = super().renamed(name)
+        if self._kept is None and self.backend.name != "cpu":
+            twin._kept = []
+        return twin
+
+    def _rows_to_keep(self) -> int:
+        room = (self.memory - self._reserved) // self._row_bytes - _COPIES * self.block_rows
+        return 0 if self._kept is None or self._has_run_out else room
+
+    def _kept_rows(self) -> int:
+        return sum(block.shape[0] for block in self._kept or ())
 
     def reserve(self, size: int) -> None:
         if (needed := size + _COPIES * self._row_bytes) > self.memory:
@@ -49,6 +69,9 @@ class Streamed(Sequential):
                 * bool(size)
             )
         self.block_rows = min(self.block_rows, (self.memory - size) // (_COPIES * self._row_bytes))
+        self._reserved = max(self._reserved, size)
+        while self._kept and self._kept_rows() > self._rows_to_keep():
+            self._kept.pop()
 
     def _on_device(self, matrix: Any) -> Stored:
         if self.storage == "dense":
@@ -59,7 +82,24 @@ class Streamed(Sequential):
         return Sparse(moved, self.name, canonical=False)
 
     def _blocks(self, first: int) -> Any:
-        """Generates the blocks from row `first` on. A thread reads one block ahead."""
+        """Generates the blocks from row `first` on."""
+        if first == 0:
+            yield from list(self._kept or ())
+            first = self._kept_rows()
+        if first == self.shape[0]:
+            return
+        is_next = first == self._kept_rows()
+        with closing(self._arriving(first)) as blocks:
+            for block in blocks:
+                first += block.shape[0]
+                if is_next and self._kept is not None and first <= self._rows_to_keep():
+                    if isinstance(block, Dense):  # its buffer will be filled again
+                        block = Dense(block.matrix.copy(), self.name)
+                    self._kept.append(block)
+                yield block
+
+    def _arriving(self, first: int) -> Any:
+        """The same from the source. A thread reads one block ahead."""
         (m, n), step = self.shape, self.block_rows
         parts = [slice(first + s.start, first + s.stop) for s in spans(m - first, step)]
         with ExitStack() as stack:
@@ -103,9 +143,13 @@ class Streamed(Sequential):
                                 bar.update(rows)
                             yield result
                 except MemoryError:  # the device has less than the budget assumed
-                    if self.block_rows == 1:
+                    if self._kept:
+                        self._kept.clear()
+                    elif self.block_rows == 1:
                         raise
-                    self.block_rows, block = self.block_rows // 2, None
+                    else:
+                        self.block_rows //= 2
+                    self._has_run_out, block = True, None
 
     def _bar(self) -> Any:
         from tqdm.auto import tqdm

@@ -14,7 +14,9 @@ from gpurandla.results.base import Result, result
 class Estimate(Result):
     """A random estimate `value` with its standard error; both are arrays for `diagonal`.
 
-    `bias` bounds what the method's own truncation may add, and widens the interval.
+    `bias` bounds what the method's own truncation may add, and widens the interval. `converged`
+    means that the 95% interval is within `rtol` of the value. Without `rtol` it means that the
+    interval is mostly chance: `bias` is below `stderr`, or below a thousandth of the value.
     """
 
     value: float | complex | Array
@@ -23,14 +25,15 @@ class Estimate(Result):
     converged: bool
     degrees_of_freedom: int
     bias: float = 0.0
+    route: str | None = None
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """A Student interval. For a complex value, opposite corners of a box around it."""
         confidence = checks.fraction("confidence", confidence)
-        half: Any = student(confidence, self.degrees_of_freedom) * self.stderr + self.bias
-        if "complex" in str(getattr(self.value, "dtype", type(self.value))):
-            half = half * (1 + 1j)
-        return self.value - half, self.value + half
+        unit = 1 + 1j if "complex" in str(getattr(self.value, "dtype", type(self.value))) else 1
+        with backend_of(self.value).activate():
+            half = unit * (student(confidence, self.degrees_of_freedom) * self.stderr + self.bias)
+            return self.value - half, self.value + half
 
     def __float__(self) -> float:
         return float(self.value)  # type: ignore[arg-type]  # a complex one raises TypeError
@@ -102,5 +105,6 @@ class Neighbors(Result):
     distances: Array
     indices: Array
     recall: float
+    route: str | None = None
 
     _unpacks = ("distances", "indices")

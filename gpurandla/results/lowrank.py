@@ -15,6 +15,10 @@ class SVDResult(Result):
 
     `residuals` estimates, for each triplet, the larger of |A^H u - s v| and |A v - s u|, over s.
     It and `route`, which names what ran, are None for the methods that have neither.
+
+    `converged` means that all targets given were met: `accuracy` for the values, `tol` for the
+    error, `residual` for the vectors. A fixed `n_iter` waives the first. The sampling, sketching
+    and streaming methods aim at each value within a factor of 2.
     """
 
     U: Array
@@ -31,7 +35,7 @@ class SVDResult(Result):
 
 @result
 class RangeResult(Result):
-    """A is about Q @ Q^H @ A, and the columns of Q are orthonormal."""
+    """A is about Q @ Q^H @ A, and the columns of Q are orthonormal. Targets as in `SVDResult`."""
 
     Q: Array
     error: float
@@ -48,6 +52,7 @@ class EighResult(Result):
     """A is about (eigenvectors * eigenvalues) @ eigenvectors^H; largest magnitude first.
 
     `residuals` estimates |A v - value v| / |value| for each pair, and `route` names what ran.
+    `converged` has the targets of `SVDResult`.
     """
 
     eigenvalues: Array
@@ -66,7 +71,10 @@ class EighResult(Result):
 
 @result
 class IDResult(Result):
-    """A is about A[:, indices] @ Z, or for axis 0, Z @ A[indices]."""
+    """A is about A[:, indices] @ Z, or for axis 0, Z @ A[indices].
+
+    `converged` means that `error` is within `tol`. A `rank` sets no target, so judge by `error`.
+    """
 
     indices: Array
     Z: Array
@@ -83,7 +91,10 @@ class IDResult(Result):
 
 @result
 class QRResult(Result):
-    """A[:, P] is Q @ R, or is close to it if stopped early. Q is None for `mode="r"`."""
+    """A[:, P] is Q @ R, or is close to it if stopped early. Q is None for `mode="r"`.
+
+    `converged` means that `error` is rounding, or within `tol`. A `rank` sets no target.
+    """
 
     Q: Array | None = None
     R: Array
@@ -102,7 +113,10 @@ class QRResult(Result):
 
 @result
 class UTVResult(Result):
-    """A is U @ T @ Vh, or is close to it if stopped early."""
+    """A is U @ T @ Vh, or is close to it if stopped early.
+
+    `converged` means that `error` is rounding, or within `tol`; with `rank`, see `utv`.
+    """
 
     U: Array
     T: Array

@@ -8,15 +8,16 @@ in a few adjacent rows meets only a few distinct sign patterns, and loses rank.
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from gpurandla.backends import Array, Backend
-from gpurandla.backends.arrays import cast, real_dtype, spans
+from gpurandla.backends.arrays import added, cast, real_dtype, spans
 from gpurandla.backends.keys import Key, Rng
-from gpurandla.backends.protocol import Chains, PrunedTransform
-from gpurandla.backends.sampling import permutation, uniform
+from gpurandla.backends.protocol import Chains, PrunedTransform, Subsampling
+from gpurandla.backends.sampling import key_mask, permutation
 from gpurandla.operators import Dense, Operator
 from gpurandla.operators.stored import Stored
 from gpurandla.sketches.base import Sketch
@@ -25,8 +26,7 @@ _CHAIN_LENGTH = 32
 
 
 class _Draws(NamedTuple):
-    rows: Array  # the input row at each position
-    positions: Array  # the inverse of `rows`
+    positions: Array  # of each input row
     signs: Array  # of each position
     outputs: Array
 
@@ -40,11 +40,19 @@ class _Subsampled(Sketch):
         self._length = next((size for size in (4, 16, 64) if self.shape[0] <= size), 256)
         self._groups = self._count_groups(-(-max(self.shape) // self._length))
         self._size = self._length * self._groups
+        self._forget()
+
+    def _forget(self) -> None:
         self._draws: dict[str, _Draws] = {}
+        self._kept: dict[Any, PrunedTransform] = {}
         self._whole: dict[Any, Array] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_draws": {}, "_whole": {}}
+        return {**self.__dict__, "_draws": {}, "_kept": {}, "_whole": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._forget()
 
     def _count_groups(self, needed: int) -> int:
         return needed
@@ -53,19 +61,21 @@ class _Subsampled(Sketch):
     def _entries(self, xp: Any, positions: Array, outputs: Array) -> Array:
         """Entries of the long transform, whose squares average 1."""
 
-    @abstractmethod
-    def _combination(self, xp: Any, groups: Array, outputs: Array) -> tuple[Array, Array]:
-        """The picks and weights that assemble `outputs` from the short transforms."""
+    def _subsampling(self, backend: Backend) -> Subsampling:
+        rows, outputs = (
+            backend.random.sorted_keys(self._key.child(name), self._size)
+            for name in ("rows", "outputs")
+        )
+        sizes = *self.shape[::-1], self._length, self._groups
+        return Subsampling(self._hartley, *sizes, rows, outputs, self._key.child("signs"))
 
     def _drawn(self, backend: Backend) -> _Draws:
         if backend.name not in self._draws:
-            key, size = self._key, self._size
-            rows = permutation(backend, key.child("rows"), size)
-            positions = backend.xp.empty_like(rows)
-            positions[rows] = backend.xp.arange(size)
-            signs = backend.random.table(key.child("signs"), "sign", (size, 1), np.float64)
-            outputs = permutation(backend, key.child("outputs"), size)[: self.shape[0]].copy()
-            self._draws[backend.name] = _Draws(rows, positions, signs[:, 0], outputs)
+            S, mask = self._subsampling(backend), key_mask(self._size)
+            positions = backend.xp.empty_like(S.rows)
+            positions[S.rows & mask] = backend.xp.arange(self._size)
+            signs = backend.random.table(S.signs, "sign", (self._size, 1), np.float64)
+            self._draws[backend.name] = _Draws(positions, signs[:, 0], S.outputs[: S.d] & mask)
         return self._draws[backend.name]
 
     def _columns(self, backend: Backend, span: slice, dtype: Any) -> Array:
@@ -81,25 +91,20 @@ class _Subsampled(Sketch):
         return self._transform(block.backend, block.read())
 
     def _transform(self, backend: Backend, A: Array) -> Array:
-        xp, draws, dtype = backend.xp, self._drawn(backend), real_dtype(A.dtype)
-        (d, n), slots = self.shape, xp.arange(self._length)
-        angles = slots[: self._length // 2] * (2 * math.pi / self._length)
-        twiddles = cast(xp.stack([xp.cos(angles), xp.sin(angles)], axis=1), dtype)
-        if self._hartley:
-            bits = xp.arange(self._length.bit_length() - 1)
-            slots = (((slots[:, None] >> bits) & 1) << bits[::-1]).sum(axis=1)
+        return added(backend.sketch.transform(plan, A) for plan in self._plans(backend, A.dtype))
 
-        def part(span: slice) -> Array:
-            groups = xp.arange(span.start, span.stop)[:, None]
-            positions = slots * self._groups + groups
-            rows, signs = draws.rows[positions], cast(draws.signs[positions], dtype)
-            picks, weights = self._combination(xp, groups, draws.outputs)
-            sources, weights = xp.where(rows < n, rows, -1), cast(weights * d**-0.5, dtype)
-            plan = PrunedTransform(self._hartley, sources, signs, picks, weights, twiddles)
-            return backend.sketch.transform(plan, A)
-
-        first, *others = spans(self._groups, backend.device.tile_bytes // (8 * d))
-        return sum(map(part, others), part(first))
+    def _plans(self, backend: Backend, dtype: Any) -> Iterable[PrunedTransform]:
+        """One plan is made once and kept. Several would be too large to keep."""
+        tag = backend.name, real_dtype(dtype)
+        if tag in self._kept:
+            return [self._kept[tag]]
+        S = self._subsampling(backend)
+        parts = list(spans(self._groups, backend.device.tile_bytes // (8 * S.d)))
+        plans = (backend.sketch.plan_transform(S, groups, tag[1]) for groups in parts)
+        if len(parts) == 1:
+            self._kept[tag] = next(plans)
+            return [self._kept[tag]]
+        return plans
 
 
 class SRFT(_Subsampled):
@@ -117,16 +122,9 @@ class SRFT(_Subsampled):
 
     _hartley = True
 
-    def _angles(self, positions: Array, outputs: Array) -> Array:
-        return (positions * outputs % self._size) * (2 * math.pi / self._size)
-
     def _entries(self, xp: Any, positions: Array, outputs: Array) -> Array:
-        return math.sqrt(2) * xp.sin(self._angles(positions, outputs) + math.pi / 4)
-
-    def _combination(self, xp: Any, groups: Array, outputs: Array) -> tuple[Array, Array]:
-        picks = xp.stack([outputs % self._length, -outputs % self._length], axis=1)
-        angles = self._angles(groups, outputs)
-        return picks, xp.stack([xp.cos(angles), xp.sin(angles)], axis=2)
+        angles = (positions * outputs % self._size) * (2 * math.pi / self._size)
+        return math.sqrt(2) * xp.sin(angles + math.pi / 4)
 
 
 class SRHT(_Subsampled):
@@ -152,10 +150,6 @@ class SRHT(_Subsampled):
                 parity ^= parity >> shift
         return 1.0 - 2.0 * (parity & 1)
 
-    def _combination(self, xp: Any, groups: Array, outputs: Array) -> tuple[Array, Array]:
-        picks, weights = outputs // self._groups, self._entries(xp, groups, outputs)
-        return xp.stack([picks, picks], axis=1), xp.stack([weights, 0 * weights], axis=2)
-
 
 class Givens(SRFT):
     """A d x n sketch that mixes by two rounds of random rotation chains, then applies an SRFT.
@@ -174,7 +168,7 @@ class Givens(SRFT):
         xp, n = backend.xp, self.shape[1]
         rows = xp.full(-(-n // _CHAIN_LENGTH) * _CHAIN_LENGTH, -1, dtype=np.int64)
         rows[:n] = permutation(backend, key.child("rows"), n)
-        angles = 2 * math.pi * uniform(backend, key.child("angles"), len(rows))
+        angles = 2 * math.pi * backend.random.uniform(key.child("angles"), len(rows))
         angles = angles.reshape(-1, _CHAIN_LENGTH)[:, 1:]
         rotations = xp.stack([xp.cos(angles), xp.sin(angles)], axis=2)
         return Chains(rows.reshape(-1, _CHAIN_LENGTH), cast(rotations, dtype))

@@ -7,7 +7,9 @@ from sklearn.utils.validation import check_is_fitted
 from gpurandla.backends.arrays import moved, real_dtype
 from gpurandla.lowrank.pca import pca
 from gpurandla.operators import as_operator, public
+from gpurandla.operators.foreign import adopt
 from gpurandla.operators.moments import column_moments
+from gpurandla.operators.wrap import backend_of_input
 from gpurandla.sklearn.base import Transformer
 
 
@@ -24,12 +26,15 @@ class _Decomposition(Transformer):
         self.n_components_ = len(found.components)
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        self._fit(self._validated(X, reset=True, ensure_min_samples=2))
+        X = self._validated(X, reset=True, ensure_min_samples=2)
+        with backend_of_input(adopt(X)).activate():
+            self._fit(X)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         scores = self.fit(X).result_.scores
-        return scores.clone() if hasattr(scores, "clone") else scores.copy()
+        with backend_of_input(adopt(scores)).activate():
+            return scores.clone() if hasattr(scores, "clone") else scores.copy()
 
     def transform(self, X: Any) -> Any:
         X = self._validated(X, reset=False)

@@ -11,7 +11,7 @@ from gpurandla.solve.kernel_ridge import kernel_ridge
 class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
     """`sklearn.kernel_ridge.KernelRidge` by `gpurandla.kernel_ridge`.
 
-    Exact up to `n_centers` samples or with `method="exact"`, and a Nystrom fit otherwise. The
+    Exact for few samples, and else a Nystrom fit that is checked against the exact one. The
     default kernel is linear, as in scikit-learn. A callable takes two blocks of rows, not two rows.
     """
 
@@ -24,7 +24,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         degree: float = 3,
         coef0: float = 1,
         nu: float = 1.5,
-        n_centers: int = 1000,
+        n_centers: int | None = None,
         method: str | None = None,
         random_state: Any = None,
     ) -> None:

@@ -32,7 +32,7 @@ class RandomProjection(Transformer):
     def fit(self, X: Any, y: Any = None) -> Self:
         n_samples, n_features = self._validated(X, reset=True).shape
         checks.choice("sketch", self.sketch, SKETCHES)
-        if self.n_components == "auto":
+        if isinstance(self.n_components, str) and self.n_components == "auto":
             self.n_components_ = jl_dimension(n_samples, self.eps)
             if self.n_components_ > n_features:
                 warnings.warn(

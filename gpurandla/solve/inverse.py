@@ -1,12 +1,11 @@
 """The inverse of a matrix, by sketch-and-project and Newton-Schulz."""
 
-import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from gpurandla import checks
-from gpurandla.backends import Array
+from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import adjoint, cast, double, finite_scale, norm
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import permutation
@@ -18,12 +17,18 @@ from gpurandla.solve.system import checked_rtol
 from gpurandla.tracing import phase
 
 _HANDOVER = 0.9  # Newton-Schulz converges once |I - A B| is below 1
-_SLOW = 0.9  # a projection that leaves more of the residual than this doubles the block
+_SLOW = 0.7  # a projection that leaves more of the residual than this halves the rows left out
 
 
 @public
 def inv(
-    A: Any, *, rtol: float | None = None, x0: Any = None, max_iter: int = 200, rng: Rng = None
+    A: Any,
+    *,
+    rtol: float | None = None,
+    x0: Any = None,
+    method: Literal["project", "exact"] | None = None,
+    max_iter: int = 200,
+    rng: Rng = None,
 ) -> Solution:
     """The inverse B of a square matrix, from any start.
 
@@ -36,6 +41,9 @@ def inv(
     x0 : array, (n, n)
         A start, such as the inverse of a nearby matrix. That is where this beats LU: from a good
         start it takes only a few products.
+    method : {"project", "exact"}
+        Random projections, or LU. By default LU, unless `x0` is near enough for Newton-Schulz
+        alone. `.route` is one of these two names, or "newton_schulz".
 
     Returns
     -------
@@ -45,9 +53,9 @@ def inv(
 
     Notes
     -----
-    Each step solves A^H A B = A^H exactly for a random block of the rows of B, which converges
-    linearly (Gower and Richtarik); the block doubles when progress is slow. Once |I - A B|_F < 1,
-    B <- B (2I - A B) converges quadratically.
+    Each projection solves A^H A B = A^H exactly for a random block of the rows of B, which
+    converges linearly (Gower and Richtarik). The block grows when progress is slow, but is never
+    all of B. Once |I - A B|_F < 1, B <- B (2I - A B) converges quadratically.
 
     Examples
     --------
@@ -63,44 +71,68 @@ def inv(
     B = 0 * identity if x0 is None else as_array(x0, "x0", given.backend) / scale
     if B.shape != A.shape or not np.can_cast(B.dtype, dtype, "same_kind"):
         raise ValueError(f"x0 must be like A, {A.shape} {dtype}; got {B.shape} {B.dtype}")
-    B, block, history = cast(B, dtype), max(n // 2, min(n, 32)), [math.inf]
-    while True:
-        R = identity - A @ B
-        size, before, n_iter = float(norm(R)), history[-1], len(history) - 1
-        history.append(size)
-        stalled = (before < _HANDOVER or block > 2 * n) and not size < 0.95 * before
-        if size <= rtol * n**0.5 or stalled or n_iter == max_iter:
-            break
-        if size < _HANDOVER:
+    checks.choice("method", method, (None, "project", "exact"))
+    B, block, route = cast(B, dtype), max(n // 2, 1), method or "newton_schulz"
+    size = n**0.5 if x0 is None else float(norm(R := identity - A @ B))
+    if method == "exact" or (method is None and not size < _HANDOVER):
+        B, route = _by_lu(A), "exact"
+        size = float(norm(R := identity - A @ B))
+    elif x0 is None:
+        R = identity
+    history, best, stalled = [size], (size, B), route == "exact" and not size < _HANDOVER
+    while size > rtol * n**0.5 and not stalled and len(history) <= max_iter:
+        if (before := size) < _HANDOVER:
             with phase("newton_schulz"):
-                B += B @ R
+                B = B + B @ R
         else:
-            block *= 2 if size > _SLOW * before else 1
-            _project(A, B, R, block, key.child("step", n_iter))
-    converged = size <= rtol * n**0.5
-    if not converged:
-        advice = (
-            "A is too ill-conditioned for less; raise `rtol`" if stalled else "raise `max_iter`"
-        )
+            B = _projected(A, B, R, block, key.child("step", len(history)))
+        history.append(size := float(norm(R := identity - A @ B)))
+        block += (n - block) // 2 if size > _SLOW * before else 0
+        best = min(best, (size, B), key=lambda pair: pair[0])
+        stalled = before < _HANDOVER and not size < 0.95 * before
+    size, B = best
+    if not (converged := size <= rtol * n**0.5):
+        if not size < 0.01:
+            _require_full_rank(A)
+        if not size <= n**0.5 and x0 is None:  # zero leaves a smaller residual
+            size, B = n**0.5, 0 * identity
+        advice = "raise `max_iter`, or use method='exact'"
+        if stalled:
+            advice = "A is too ill-conditioned for less; raise `rtol`"
         warn_unconverged(f"reached {size / n**0.5:.1e}, not rtol={rtol:g}: {advice}")
     return Solution(
         x=scale * B,
         residual_norm=size,
-        n_iter=n_iter,
+        n_iter=len(history) - 1,
         converged=converged,
-        history=np.array(history[1:]),
+        history=np.array([*history[:-1], size]),
+        route=route,
         seed=key.seed,
     )
 
 
-def _project(A: Array, B: Array, R: Array, block: int, key: Key) -> None:
-    """B <- B + S (A S)^+ R, for an S that picks columns."""
+def _by_lu(A: Array) -> Array:
+    try:
+        with phase("lu"):
+            return backend_of(A).xp.linalg.inv(A)
+    except np.linalg.LinAlgError:  # a pivot is exactly zero
+        return np.nan * A
+
+
+def _require_full_rank(columns: Array) -> Array:
+    """The preconditioner of some columns of A."""
+    if (N := preconditioner(columns, "A").N).shape[1] < len(N):
+        raise np.linalg.LinAlgError(
+            f"A is singular to working precision: {len(N)} of its columns have rank "
+            f"{N.shape[1]}; `lstsq` gives the solution of least norm"
+        )
+    return N
+
+
+def _projected(A: Array, B: Array, R: Array, block: int, key: Key) -> Array:
+    """B + S (A S)^+ R, for an S that picks columns."""
     with phase("project"):
-        chosen = permutation(as_operator(A).backend, key, len(A))[:block]
-        N = preconditioner(AS := A[:, chosen], "A").N
-        if N.shape[1] < len(chosen):
-            raise np.linalg.LinAlgError(
-                f"A is singular to working precision: {len(chosen)} of its columns have rank "
-                f"{N.shape[1]}; `lstsq` gives the solution of least norm"
-            )
+        chosen, B = permutation(backend_of(A), key, len(A))[:block], B.copy()
+        N = _require_full_rank(AS := A[:, chosen])
         B[chosen] += cast(N @ (adjoint(double(AS) @ N) @ R), B.dtype)
+        return B

@@ -1,5 +1,6 @@
 """Randomized Kaczmarz methods."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -7,20 +8,21 @@ import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends import Array, to_host
-from gpurandla.backends.arrays import conj, double, finite_scale, nonzero_or_one, norm
+from gpurandla.backends.arrays import norm
 from gpurandla.backends.keys import Key, Rng, as_key
-from gpurandla.backends.sampling import gaussian
 from gpurandla.errors import warn_unconverged
 from gpurandla.operators import Operator, as_operator, entries_of, public
 from gpurandla.results.solutions import Solution
 from gpurandla.sketches import SKETCHES, SketchName
-from gpurandla.solve.projections import RowProjector, SketchProjector
+from gpurandla.solve.embedding import draw_sketch
+from gpurandla.solve.lstsq import least_squares
+from gpurandla.solve.refinement import Target
+from gpurandla.solve.sweeps import NOISE_FREE, Sweeps, Variant
 from gpurandla.solve.system import System, as_system, checked_rtol
-from gpurandla.tracing import phase
 
-_LARGEST_BLOCK = 1024
-_ROWS_IN_TURN = 64  # single-row steps that share one triangular solve
-_ROWS_BETWEEN_CHECKS = 512
+_NARROW_BLOCK = 128  # rows, where no block can solve the system outright
+_MOST_SWEEPS, _MOST_ROWS = 300, 10**6  # by default the larger of the two ends the iteration
+_SMALL = 1000  # the short side up to which `lstsq` costs no more than a few sweeps
 
 
 @public
@@ -32,7 +34,9 @@ def kaczmarz(
     rtol: float | None = None,
     max_iter: int | None = None,
     x0: Any = None,
-    method: Literal["block", "extended"] = "block",
+    method: Literal["block", "extended"] | None = None,
+    damp: float = 0.0,
+    nonnegative: bool = False,
     sketch: SketchName | None = None,
     callback: Callable[[Array], Any] | None = None,
     rng: Rng = None,
@@ -45,33 +49,41 @@ def kaczmarz(
         With `sketch`, also a matrix-free operator.
     b : array, (m,) or (m, k)
     block_size : int
-        Rows in a step, drawn in proportion to their squared norms; 1 is the classical method.
-        By default a few more than n, up to 1024.
+        Rows in a step; 1 is the classical method. By default a few more than n if that is
+        affordable and `rtol` is small, so that one block may solve the system.
     rtol : float
         Stop once |b - A x| <= rtol |b| in every column: 1e-8 by default, 1e-5 in single precision.
-        The extended method also stops once |A^H r| <= rtol |A|_F |r| for that residual r.
+        The extended method also stops once |A^H r| <= rtol |A|_F |r| for that residual r. For
+        noisy data pass the relative size of the noise: blocks are damped to suit it.
     max_iter : int
-        The most steps to take. By default, stop when the residual has ceased to fall.
+        The most steps to take. By default 300 sweeps' worth, or fewer if those cannot meet `rtol`.
     x0 : array
         The start. The answer is the solution nearest to it; from zero, the one of least norm.
     method : {"block", "extended"}
-        "block" needs a consistent system. "extended" also projects b onto the range of A, by
-        blocks of columns, and reaches the least-squares solution (Zouzias and Freris).
+        "block" needs a system that is consistent to within `rtol`. "extended" also projects b onto
+        the range of A, and reaches the least-squares solution (Zouzias and Freris). The default is
+        "block"; where that is slow on exact data, `lstsq` or plain LSQR takes over, unless the
+        steps were prescribed by another argument.
+    damp : float
+        Minimize |A x - b|^2 + damp^2 |x - x0|^2. x is then exact for a b within `rtol` of this one.
+    nonnegative : bool
+        Keep x >= 0, by projecting onto that set after each step.
     sketch : str
         Project onto S A x = S b for a new sketch each step, at one pass over A a step.
     callback : callable
-        Called with x after each step.
+        Called with x after each projection.
 
     Returns
     -------
     Solution
-        `.x`, `.residual_norm`, `.n_iter`, `.converged` and `.history`.
+        The best iterate `.x`, `.residual_norm`, `.n_iter`, `.converged`, `.history` and `.route`.
 
     Notes
     -----
     One pass finds the row norms, and one more confirms convergence; steps read only their rows.
-    Each single-row step shrinks E|x - x*|^2 by a factor 1 - sigma_min^2 / |A|_F^2 or better, and a
-    block does at least as well. For ill-conditioned systems prefer `lstsq`.
+    Each single-row step shrinks E|x - x*|^2 by a factor 1 - sigma_min^2 / |A|_F^2 or better. Blocks
+    sweep over all rows in random order, and after each sweep, at the cost of two passes, x moves to
+    the least residual that the last 16 sweeps span.
 
     Examples
     --------
@@ -80,126 +92,106 @@ def kaczmarz(
     array([1., 2., 3.])
     """
     A, key = as_operator(A), as_key(rng, "kaczmarz")
-    checks.choice("method", method, ("block", "extended"))
+    checks.choice("method", method, (None, "block", "extended"))
     checks.choice("sketch", sketch, (None, *SKETCHES))
-    if block_size is None:
-        block_size = min(A.shape[1] + A.shape[1] // 8 + 16, _LARGEST_BLOCK)
-    block_size = checks.integer("block_size", block_size)
     if max_iter is not None:
         checks.integer("max_iter", max_iter, 0)
-    rtol, system = checked_rtol(rtol, A.dtype), as_system(A, b)
-    state = _Iteration(system, system.start(x0), block_size, method == "extended", sketch, key)
-    return _run(state, rtol, max_iter, callback, key)
+    rtol, damp = checked_rtol(rtol, A.dtype), checks.number("damp", damp, zero=True)
+    size = _block_size(A, rtol) if block_size is None else checks.integer("block_size", block_size)
+    variant = Variant(size, method == "extended", sketch, damp, bool(nonnegative))
+    _check_variant(variant, system := as_system(A, b))
+    sweeps, route = Sweeps(system, x0, variant, rtol, key), str(method or "block")
+    is_open = (method, block_size, sketch, max_iter) == (None,) * 4 and not nonnegative
+    watch, progress = callback and (lambda x: callback(system.unscaled(x))), [(0, sweeps.gap)]
+    while progress[-1][1] > rtol and not (advice := _reason_to_stop(sweeps, progress, max_iter)):
+        gap = sweeps.round(math.inf if max_iter is None else max_iter, watch)
+        progress.append((sweeps.n_iter, gap))
+        if gap <= rtol or not is_open or not (other := _better_method(sweeps, progress)):
+            continue
+        is_open = False
+        if other == "lstsq" and (solution := _by_lstsq(system, sweeps, x0, key)):
+            return solution
+        if other == "lsqr" and (after := sweeps.finish_by_lsqr()) <= max(gap / 10, rtol):
+            progress.append((sweeps.n_iter, after))
+            route, advice = "lsqr", "the system is ill-conditioned; raise `rtol`, or use `lstsq`"
+            break
+    x, gap = sweeps.x(sweeps.best.z), float(sweeps.best.gaps.max())
+    n_iter = sweeps.n_iter + sweeps.lsqr_steps
+    if gap > rtol:
+        warn_unconverged(f"reached {gap:.1e}, not rtol={rtol:g}, in {n_iter} steps: {advice}")
+    left = float(norm(system.b - A.matmat(x)) if damp else np.linalg.norm(sweeps.best.sizes))
+    return system.solution(x, left, n_iter, gap <= rtol, sweeps.history[:-1], key, route=route)
 
 
-class _Iteration:
-    """x, and for the extended method conj(z), where z tends to the part of b out of reach."""
+def _block_size(A: Operator, rtol: float) -> int:
+    """A block's Gram matrix fills a tile at most."""
+    n, largest = A.shape[1], math.isqrt(A.backend.device.tile_bytes // 8)
+    solving = n + n // 8 + 16
+    if rtol <= NOISE_FREE and (solving <= largest or A.storage != "sparse"):
+        return min(solving, largest)
+    return min(solving, _NARROW_BLOCK * largest // 1024)
 
-    def __init__(
-        self, system: System, x0: Array, size: int, extended: bool, sketch: str | None, key: Key
-    ) -> None:
-        self.system, self.A, self.b = system, system.A, double(system.b)
-        self.single_rows = size == 1 and sketch is None and not extended
-        self.rows = _projector(self.A, size, sketch, key.child("rows"))
-        self.columns = (
-            _projector(self.A.T, size, sketch, key.child("columns")) if extended else None
+
+def _check_variant(variant: Variant, system: System) -> None:
+    if variant.nonnegative and system.b.dtype.kind == "c":
+        raise TypeError("nonnegative=True needs a real A and b")
+    if variant.nonnegative and variant.extended:
+        raise ValueError(
+            "nonnegative=True needs method='block'; for noisy data give `damp` or `rtol`"
         )
-        self.size = _frobenius_norm(self.A, self.rows, key)
-        self.x, self.z = double(x0), conj(self.b)
-        self.goal = norm(self.b, 0)
-        # Where b is zero, progress is measured from the start instead.
-        if float(self.goal.min()) == 0:
-            self.goal = self.A.backend.xp.where(self.goal > 0, self.goal, self.residual(self.x)[1])
-        self.goal = nonzero_or_one(self.goal)
-
-    def residual(self, x: Array) -> tuple[Array, Array]:
-        r = self.b - self.A.matmat(x)
-        return r, norm(r, 0)
-
-    def step(self, batch: int) -> None:
-        if self.columns is None:
-            self.x = self.rows.step(self.x, lambda rows: self.b[rows], batch)
-            return
-        zeros = self.A.backend.xp.zeros((self.A.shape[1], 1))
-        self.z = self.columns.step(self.z, lambda columns: zeros[columns], batch)
-        self.x = self.rows.step(self.x, lambda rows: self.b[rows] - conj(self.z[rows]), batch)
-
-    def estimates(self) -> Array:
-        """Of the residual norm and of `distance`, on the host, from the rows of the last step."""
-        xp, sizes = self.A.backend.xp, self.rows.residual_norms()
-        total = norm(sizes)
-        if self.columns is not None:
-            total = xp.hypot(total, norm(self.z))
-            sizes = sizes + self.columns.residual_norms() / self.size
-        return to_host(xp.stack([total, (sizes / self.goal).max()]))
-
-    def distance(self) -> tuple[float, float]:
-        """The true residual norm, and the smallest `rtol` that x meets."""
-        r, sizes = self.residual(self.x)
-        relative, xp = sizes / self.goal, self.A.backend.xp
-        if self.columns is not None:
-            slopes = norm(self.A.rmatmat(r / nonzero_or_one(sizes)), 0) / self.size
-            relative = xp.minimum(relative, slopes)
-        size, worst = to_host(xp.stack([norm(sizes), relative.max()]))
-        return float(size), float(worst)
+    if variant.damp and variant.sketch:
+        raise ValueError(f"damp={variant.damp:g} needs sketch=None, or else use `lstsq`")
 
 
-def _projector(A: Operator, size: int, sketch: str | None, key: Key) -> Any:
-    if sketch is None:
-        return RowProjector(A, entries_of(A).norms(axis=1), size, key)
-    return SketchProjector(A, sketch, size, key)
+def _steps_to_go(progress: list[tuple[int, float]], rtol: float) -> float:
+    """At the rate of the later half of the rounds."""
+    (before, old), (now, gap) = progress[len(progress) // 2], progress[-1]
+    if not gap < 0.98 * old:
+        return math.inf
+    return (now - before) * math.log(gap / max(rtol, 1e-16)) / math.log(old / gap)
 
 
-def _frobenius_norm(A: Operator, rows: Any, key: Key) -> float:
-    if isinstance(rows, RowProjector):
-        return float(rows.total) or 1.0
-    Y = A.matmat(gaussian(A.backend, key.child("norm"), (A.shape[1], 16), A.dtype))
-    finite_scale(Y, A.name)
-    return float(norm(Y)) / 4 or 1.0
+def _reason_to_stop(sweeps: Sweeps, progress: list[tuple[int, float]], max_iter: int | None) -> str:
+    """Advice for the caller, or nothing while the iteration should go on."""
+    (m, n), size, done = sweeps.A.shape, sweeps.rows.size, sweeps.n_iter
+    most = max(_MOST_SWEEPS * m, _MOST_ROWS) // size if max_iter is None else max_iter
+    # A few rows may be all that is unsolved, so each must have had its turn.
+    needed = _steps_to_go(progress, sweeps.rtol) if done * size >= max(3 * m, 40 * min(m, n)) else 0
+    if needed == math.inf and len(progress) > 12:
+        stalled = "the residual has stopped falling, so the system is"
+        if sweeps.columns or sweeps.variant.damp:
+            return f"{stalled} too ill-conditioned; use `lstsq`"
+        return (
+            f"{stalled} inconsistent or too ill-conditioned; set `rtol` to the noise level, or use "
+            "`damp`, method='extended' or `lstsq`"
+        )
+    if done >= most or (max_iter is None and len(progress) > 32 and done + needed > most):
+        return "raise `max_iter` or `rtol`, or use `lstsq`"
+    return ""
 
 
-def _stalled(gaps: list[float], rows_used: int, n: int) -> bool:
-    """Whether the later half of a long enough run is no better than the quarter before it."""
-    count = len(gaps)
-    if count < 16 or count % 4 or rows_used < 40 * n:
-        return False
-    return bool(np.median(gaps[count // 2 :]) > 0.98 * np.median(gaps[count // 4 : count // 2]))
+def _better_method(sweeps: Sweeps, progress: list[tuple[int, float]]) -> str:
+    """Nothing while few sweeps remain. `lstsq` suits a small A, or columns that need scaling."""
+    A, remaining = sweeps.A, _steps_to_go(progress, sweeps.rtol) * sweeps.rows.size
+    if len(progress) < 4 or sweeps.rtol > NOISE_FREE:
+        return ""
+    if min(A.shape) <= _SMALL:
+        return "lstsq" if remaining > 8 * A.shape[0] else ""
+    if remaining < 30 * A.shape[0]:
+        return ""
+    lengths = to_host(entries_of(A).norms(axis=0))
+    return "lstsq" if lengths.max() > 100 * np.quantile(lengths[lengths > 0], 0.1) else "lsqr"
 
 
-def _run(state: _Iteration, rtol: float, max_iter: int | None, callback: Any, key: Key) -> Solution:
-    system, (m, n) = state.system, state.A.shape
-    size, history, gaps = state.rows.size, [], []
-    n_iter, confirm_below, stalled, truth = 0, rtol, False, None
-    while n_iter != max_iter and not stalled:
-        steps = max(1, min(_ROWS_BETWEEN_CHECKS, 2 * n + 32) // size)
-        last = n_iter + steps if max_iter is None else min(n_iter + steps, max_iter)
-        with phase("project"):
-            while n_iter < last:
-                batch = (
-                    min(_ROWS_IN_TURN, last - n_iter) if state.single_rows and not callback else 1
-                )
-                state.step(batch)
-                n_iter, truth = n_iter + batch, None
-                if callback:
-                    callback(system.unscaled(state.x))
-        residual, gap = state.estimates()
-        history.append(residual)
-        gaps.append(gap)
-        stalled = max_iter is None and _stalled(gaps, n_iter * size, min(m, n))
-        if gap <= confirm_below or (size == m and state.columns is None):
-            with phase("residual"):
-                truth = state.distance()
-            if truth[1] <= rtol:
-                break
-            confirm_below = gap / 2
-    residual, distance = truth or state.distance()
-    if distance > rtol:
-        advice = "raise `max_iter` or `block_size`"
-        if stalled:
-            other = "`lstsq`" if state.columns else "method='extended' or `lstsq`"
-            cause = (
-                "too ill-conditioned" if state.columns else "inconsistent or too ill-conditioned"
-            )
-            advice = f"the residual has stopped falling, so the system is {cause}; use {other}"
-        warn_unconverged(f"reached {distance:.1e}, not rtol={rtol:g}, in {n_iter} steps: {advice}")
-    return system.solution(state.x, residual, n_iter, distance <= rtol, history, key)
+def _by_lstsq(system: System, sweeps: Sweeps, x0: Any, key: Key) -> Solution | None:
+    """The solution nearest to x0, if it meets `rtol`."""
+    A, damp, start = system.A, sweeps.variant.damp, system.start(x0)
+    rest = as_system(A, system.b - A.matmat(start), split_complex=True)
+    S = draw_sketch(A if A.shape[0] >= A.shape[1] else A.T, None, None, 0.1, key)
+    fit, _ = least_squares(rest, damp, Target(0.0, 0.0, None), S, True, key)
+    x = start + rest.unscaled(fit.x)
+    sizes = to_host(norm(system.b - A.matmat(x), 0))
+    if not (fit.converged if damp else (sizes <= sweeps.rtol * sweeps.goal).all()):
+        return None
+    outcome = sweeps.n_iter + fit.n_iter, True, sweeps.history
+    return system.solution(x, float(np.linalg.norm(sizes)), *outcome, key, route="lstsq")

@@ -7,36 +7,33 @@ import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import added, cast, double, finite_scale, nonzero_or_one, norm
-from gpurandla.backends.keys import Key, Rng, as_key
-from gpurandla.backends.sampling import permutation
+from gpurandla.backends.arrays import cast
+from gpurandla.backends.keys import Rng, as_key
 from gpurandla.errors import warn_unconverged
-from gpurandla.linalg.cg import cg
 from gpurandla.operators import Operator, as_operator, entries_of, public, scheduled
 from gpurandla.operators.stored import stored
 from gpurandla.operators.wrap import require_device
 from gpurandla.results import Result, result
-from gpurandla.solve.kernels import (
-    KERNELS,
-    MATERN_ORDERS,
-    Kernel,
-    dense_rows,
-    regular_inverse_cholesky,
-)
-from gpurandla.solve.rpcholesky import rp_cholesky
+from gpurandla.solve.kernel_fits import KernelFit, Problem, by_cg, by_cholesky, on_centers
+from gpurandla.solve.kernels import KERNELS, MATERN_ORDERS, Kernel
 from gpurandla.solve.system import as_system
-from gpurandla.tracing import phase
 
-_POOL_ENTRIES = 1 << 25  # the largest Cholesky factor that choosing centres may hold
-_CHECKED_POINTS = 256
+_CENTERS = 1000
+_AS_CHEAP = 2500  # points up to which Cholesky costs no more than a fit on the default centres
+_MOST_FACTORED = 20_000
+# A fit on centres aims at predictions within a tenth of the exact fit's. Its estimate of that
+# distance can be low by a factor of 2.
+_NEAR = 0.05
 
 
 @result
 class KernelModel(Result):
     """Predicts kernel(x, centers) @ coefficients.
 
-    For a Nystrom fit, `error` estimates the share of the kernel's trace that the centres miss. For
-    an exact fit it is the relative residual of (K + alpha I) coefficients = y.
+    For a Nystrom fit, `error` estimates the share of the kernel's trace that the centres miss, and
+    `converged` means that its predictions on X are within a tenth of the exact fit's, relative to
+    their spread. For an exact fit `error` is the relative residual of (K + alpha I) coefficients =
+    y, and `converged` means that it is within `rtol`.
     """
 
     centers: Any
@@ -49,6 +46,7 @@ class KernelModel(Result):
     error: float
     converged: bool
     n_iter: int
+    route: str | None = None
 
     @public
     @scheduled
@@ -79,7 +77,7 @@ def kernel_ridge(
     kernel: str | Callable[[Array, Array], Array] = "rbf",
     gamma: float | None = None,
     alpha: float = 1.0,
-    n_centers: int = 1000,
+    n_centers: int | None = None,
     method: Literal["uniform", "rpcholesky", "exact"] | None = None,
     degree: float = 3,
     coef0: float = 1.0,
@@ -100,16 +98,19 @@ def kernel_ridge(
     gamma, alpha, degree, coef0 : float
         As in scikit-learn's `KernelRidge`; gamma is 1/d by default.
     n_centers : int
-        The centres of a Nystrom fit, or the rank of the exact fit's preconditioner.
+        The centres of a Nystrom fit, or the rank of the exact fit's preconditioner; 1000 by
+        default.
     method : {"uniform", "rpcholesky", "exact"}
-        The first two restrict f to centres drawn evenly (the default), or by randomly pivoted
-        Cholesky, which finds small clusters; it chooses among 2^25 / n_centers points at most.
-        "exact", the default for n <= n_centers, runs preconditioned CG to `rtol`.
+        The first two restrict f to centres drawn evenly, or by randomly pivoted Cholesky, which
+        finds small clusters; it chooses among 2^25 / n_centers points at most. The default is
+        "uniform". But without `n_centers` it is "exact" for up to 2500 points, and for up to
+        20,000 if the centres prove too few.
 
     Notes
     -----
-    With c centres a Nystrom fit costs O(n c (c + d)) time and O(c^2) memory. The exact fit holds
-    an n x c factor and evaluates K, in tiles, at each step. All of it runs in float64.
+    With c centres a Nystrom fit costs O(n c (c + d)) time and O(c^2) memory. The exact fit factors
+    K (`.route` is "cholesky") if memory allows and `n_centers` is not below n. Otherwise it runs
+    "cg", which holds an n x c factor and evaluates K in tiles at each step. All is in float64.
 
     Examples
     --------
@@ -126,92 +127,47 @@ def kernel_ridge(
     gamma = 1 / X.shape[1] if gamma is None else checks.number("gamma", gamma)
     shape = checks.number("degree", degree), checks.number("coef0", coef0, zero=True), float(nu)
     K, alpha, n = Kernel(kernel, gamma, *shape), checks.number("alpha", alpha), X.shape[0]
-    count = min(checks.integer("n_centers", n_centers), n)
+    count = min(_CENTERS if n_centers is None else checks.integer("n_centers", n_centers), n)
     rtol, max_iter = checks.fraction("rtol", rtol), checks.integer("max_iter", max_iter)
     system = as_system(X, y, "y", dtype=np.float64)
     if system.b.dtype.kind == "c":
         raise TypeError("y must be real")
-    if method == "exact" or (method is None and count == n):
-        centers = X.rows(X.backend.xp.arange(n))
-        W, error, n_iter = _exact(K, X, system.b, alpha, count, (rtol, max_iter), key)
-    else:
-        centers, n_iter = X.rows(_choose_centers(K, X, count, method, key)), 0
-        W, error = _nystrom(K, X, system.b, alpha, stored(centers), key)
-    converged = n_iter == 0 or error <= rtol
-    if not converged:
-        warn_unconverged(
-            f"reached {error:.1e}, not rtol={rtol:g}, in {n_iter} steps; raise `n_centers`, "
-            "`alpha` or `max_iter`"
-        )
+    problem = Problem(K, X, system.b, alpha)
+    may_factor = n_centers is None or count == n
+    may_factor &= n <= _MOST_FACTORED and 32 * n * n <= X.backend.device.free_memory()
+    is_small = count == n or (may_factor and n <= _AS_CHEAP)
+    route: str = method or ("exact" if is_small else "uniform")
+    if route != "exact":
+        fit = on_centers(problem, count, route == "rpcholesky", key)
+        route = "exact" if method is None and may_factor and not fit.gap <= _NEAR else route
+    if route == "exact":
+        route = "cholesky" if may_factor else "cg"
+        fit = by_cholesky(problem) if may_factor else by_cg(problem, count, rtol, max_iter, key)
+    if not (converged := fit.gap <= (rtol if route in ("cholesky", "cg") else _NEAR)):
+        warn_unconverged(_shortfall(fit, route, rtol, max_iter))
     return KernelModel(
-        centers=centers,
-        coefficients=system.unscaled(W),
+        centers=X.rows(fit.chosen),
+        coefficients=system.unscaled(fit.coefficients),
         kernel=kernel,
         gamma=K.gamma,
         degree=K.degree,
         coef0=K.coef0,
         nu=K.nu,
-        error=error,
+        error=fit.error,
         converged=converged,
-        n_iter=n_iter,
+        n_iter=fit.n_iter,
+        route=route,
         seed=key.seed,
     )
 
 
-def _choose_centers(kernel: Kernel, X: Operator, count: int, method: str | None, key: Key) -> Array:
-    shuffled = permutation(X.backend, key.child("centers"), X.shape[0])
-    if method != "rpcholesky":
-        return shuffled[:count]
-    pool = shuffled[: max(_POOL_ENTRIES // count, 2 * count)]
-    with phase("rpcholesky"):
-        return pool[rp_cholesky(kernel, stored(X.rows(pool)), count, key)[0]]
-
-
-def _nystrom(
-    kernel: Kernel, X: Operator, y: Array, alpha: float, centers: Operator, key: Key
-) -> tuple[Array, float]:
-    """Solve (K_cn K_nc + alpha K_cc) W = K_cn y."""
-    xp, (n, _) = X.backend.xp, X.shape
-    core = xp.concatenate(list(kernel.over_tiles(centers, centers, lambda K, _: K)))
-    whitener = regular_inverse_cholesky(core)
-    # Squaring K_nc is harmless while alpha is large. Otherwise whiten first, at twice the cost.
-    whiten = alpha < 2e-7 * n * float(core.diagonal().max())
-
-    def normal_equations(K: Array, rows: slice) -> Array:
-        F = K @ whitener if whiten else K
-        return xp.concatenate([F.T @ F, F.T @ y[rows]], axis=1)
-
-    with phase("normal_equations"):
-        total = added(kernel.over_tiles(X, centers, normal_equations))
-    c = len(core)
-    root = regular_inverse_cholesky(total[:, :c] + alpha * (xp.eye(c) if whiten else core))
-    W = root @ (root.T @ total[:, c:])
-    sample = dense_rows(X, permutation(X.backend, key.child("check"), n)[:_CHECKED_POINTS])
-    explained = norm(kernel.between(sample, centers) @ whitener) ** 2
-    missed = 1 - explained / nonzero_or_one(kernel(sample, sample).trace())
-    return whitener @ W if whiten else W, max(float(missed), 0.0)
-
-
-def _exact(
-    kernel: Kernel,
-    X: Operator,
-    y: Array,
-    alpha: float,
-    rank: int,
-    stop: tuple[float, int],
-    key: Key,
-) -> tuple[Array, float, int]:
-    """CG on K + alpha I, preconditioned by F F^T + alpha I."""
-    xp, dense = X.backend.xp, X.backend.dense
-    with phase("rpcholesky"):
-        _, F = rp_cholesky(kernel, X, rank, key)
-    root = regular_inverse_cholesky(dense.inner(F, F) + alpha * xp.eye(F.shape[1]))
-    F = dense.matmul(F, root)
-    W, residual, n_iter, _ = cg(
-        lambda V: kernel.times(X, X, V) + alpha * V,
-        lambda r: r - dense.matmul(F, dense.inner(F, r)) * (1 - 1e-14),
-        y,
-        *stop,
-    )
-    finite_scale(W, "the kernel")
-    return W, float((norm(residual, 0) / nonzero_or_one(norm(double(y), 0))).max()), n_iter
+def _shortfall(fit: KernelFit, route: str, rtol: float, max_iter: int) -> str:
+    if route not in ("cholesky", "cg"):
+        return (
+            f"with {len(fit.chosen)} centres the predictions are about {fit.gap:.0%} from those of "
+            "the exact fit; raise `n_centers`, or use method='exact'"
+        )
+    advice = "rounding allows no less; scale the features, or raise `alpha` or `rtol`"
+    if fit.n_iter == max_iter:
+        advice = "raise `n_centers`, `alpha` or `max_iter`"
+    return f"the residual is {fit.gap:.1e}, above rtol={rtol:g}: {advice}"

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpurandla.backends import Array, backend_of
+from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import cast, double, spans
 from gpurandla.operators import Operator
-from gpurandla.operators.stored import densified
+from gpurandla.operators.stored import densified, is_very_sparse, row_products, stored
 
 KERNELS = ("rbf", "laplacian", "matern", "polynomial", "linear")
 MATERN_ORDERS = (0.5, 1.5, 2.5)
@@ -24,20 +24,24 @@ class Kernel:
     coef0: float
     nu: float
 
-    def __call__(self, X: Array, Y: Array) -> Array:
-        xp = backend_of(X).xp
+    def __call__(self, X: Any, Y: Any) -> Array:
+        """For two blocks of rows, dense or sparse."""
+        xp, is_sparse = backend_of(X).xp, backend_of(X).sparse.is_sparse
         if callable(self.function):
-            K = self.function(X, Y)
+            K = self.function(X := densified(X), Y := densified(Y))
             if getattr(K, "shape", None) != (len(X), len(Y)):
                 raise ValueError(
                     f"kernel must return a {len(X)} x {len(Y)} array for two blocks of rows"
                 )
             return K.astype(np.float64)
         if self.function == "linear":
-            return X @ Y.T
+            return row_products(X, Y)
         if self.function == "polynomial":
-            return ((self.gamma * X) @ Y.T + self.coef0) ** self.degree
+            return (self.gamma * row_products(X, Y) + self.coef0) ** self.degree
+        if self.function == "laplacian" and is_sparse(X) and is_sparse(Y):
+            return xp.exp(-self.gamma * _sparse_manhattan(X, Y))
         if self.function == "laplacian":
+            X, Y = densified(X), densified(Y)
             K, columns = xp.zeros((len(X), len(Y))), xp.ascontiguousarray(self.gamma * Y.T)
             for j in range(X.shape[1]):
                 K -= abs(self.gamma * X[:, j, None] - columns[j])
@@ -48,25 +52,37 @@ class Kernel:
         r = xp.sqrt(-_negated_squares(X, Y, self.gamma * math.sqrt(2 * self.nu)))
         return {0.5: 1.0, 1.5: 1 + r, 2.5: 1 + r + r * r / 3}[self.nu] * xp.exp(-r)
 
-    def between(self, X: Array, Y: Operator) -> Array:
-        """The block for dense rows X and all the rows of Y."""
-        blocks = [self(X, rows) for _, rows in row_tiles(Y, Y.shape[1])]
+    def between(self, X: Any, Y: Operator) -> Array:
+        """The block for some rows X and all the rows of Y."""
+        blocks = [self(X, rows) for rows in self._tiles(Y)]
         return blocks[0] if len(blocks) == 1 else backend_of(X).xp.concatenate(blocks, axis=1)
 
+    def rows(self, X: Operator, rows: Any) -> Any:
+        """In double precision, and sparse if X is very sparse."""
+        indices = X.backend.xp.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        found = X.rows(indices)
+        return double(found if self._keeps_sparse(X) else densified(found))
+
+    def _keeps_sparse(self, X: Operator) -> bool:
+        return is_very_sparse(X) and not callable(self.function)
+
+    def _tiles(self, X: Operator, most: int | None = None) -> Iterator[Any]:
+        step = _rows_per_tile(X, 1 + X.nnz // X.shape[0] if self._keeps_sparse(X) else X.shape[1])
+        return (self.rows(X, span) for span in spans(X.shape[0], min(step, most or step)))
+
     def diagonal(self, X: Operator) -> Array:
-        tiles = (rows for _, rows in row_tiles(X, X.shape[1]))
-        pieces = (rows[span] for rows in tiles for span in spans(len(rows), 128))
+        pieces = self._tiles(X, most=128)
         return X.backend.xp.concatenate([self(rows, rows).diagonal().copy() for rows in pieces])
 
     def over_tiles(
         self, X: Operator, Y: Operator, work: Callable[[Array, slice], Array]
     ) -> Iterator[Array]:
         """work(K(X[rows], Y), rows) for each tile of rows, a few at a time."""
-        step = max(_rows_per_tile(X, max(Y.shape)), 64)
+        step = max(_rows_per_tile(X, Y.shape[0] if self._keeps_sparse(X) else max(Y.shape)), 64)
         pieces = list(spans(X.shape[0], step))
 
         def piece(rows: slice) -> Array:
-            return work(self.between(dense_rows(X, rows), Y), rows)
+            return work(self.between(self.rows(X, rows), Y), rows)
 
         for batch in spans(len(pieces), 8):
             yield from X.backend.device.map_pieces(piece, pieces[batch])
@@ -78,7 +94,11 @@ class Kernel:
 
 def _negated_squares(X: Array, Y: Array, scale: float) -> Array:
     """-|scale (x - y)|^2 by one product, about a point of the data so that little cancels."""
-    xp, origin = backend_of(X).xp, Y.mean(axis=0)
+    xp, is_sparse = backend_of(X).xp, backend_of(X).sparse.is_sparse
+    if is_sparse(X) or is_sparse(Y):  # most entries are zero, so that is the point
+        x, y = (stored(M).squared_norms(1, scale) for M in (X, Y))
+        return xp.minimum(2 * scale * scale * row_products(X, Y) - x[:, None] - y, 0)
+    origin = Y.mean(axis=0)
     X, Y = scale * (X - origin), scale * (Y - origin)
     x, y = (X * X).sum(axis=1)[:, None], (Y * Y).sum(axis=1)[:, None]
     left = xp.concatenate([2 * X, -x, xp.ones_like(x)], axis=1)
@@ -90,13 +110,17 @@ def _rows_per_tile(X: Operator, width: int) -> int:
     return max(1, X.backend.device.tile_bytes // (8 * width))
 
 
-def dense_rows(X: Operator, rows: Any) -> Array:
-    indices = X.backend.xp.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
-    return double(densified(X.rows(indices)))
-
-
-def row_tiles(X: Operator, width: int) -> Iterator[tuple[slice, Array]]:
-    return ((rows, dense_rows(X, rows)) for rows in spans(X.shape[0], _rows_per_tile(X, width)))
+def _sparse_manhattan(X: Any, Y: Any) -> Array:
+    """|x - y|_1 is |x|_1 + |y|_1, less what the entries in shared columns cancel. On the host."""
+    device, X, Y = backend_of(X).device, to_host(X).tocoo(), to_host(Y).tocsc()
+    counts = np.diff(Y.indptr)[X.col]
+    mine = np.repeat(np.arange(X.nnz), counts)
+    theirs = np.arange(len(mine)) + (Y.indptr[X.col] - np.cumsum(counts) + counts)[mine]
+    x, y, (rows, columns) = X.data[mine], Y.data[theirs], (X.shape[0], Y.shape[0])
+    places = X.row[mine].astype(np.int64) * columns + Y.indices[theirs]
+    shared = np.bincount(places, abs(x) + abs(y) - abs(x - y), rows * columns).reshape(rows, -1)
+    lengths = np.bincount(X.row, abs(X.data), rows), np.bincount(Y.indices, abs(Y.data), columns)
+    return device.to_device(np.maximum(np.add.outer(*lengths) - shared, 0))
 
 
 def regular_inverse_cholesky(G: Array) -> Array:

@@ -10,7 +10,12 @@ from gpurandla.backends.arrays import cast, double, epsilon, nonzero_or_one, nor
 from gpurandla.backends.keys import Rng, as_key
 from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.cg import cg
-from gpurandla.linalg.laplacian import ApproxCholesky, LaplacianPreconditioner, factor_laplacian
+from gpurandla.linalg.laplacian import (
+    ApproxCholesky,
+    LaplacianPreconditioner,
+    factor_laplacian,
+    graph_of,
+)
 from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.operators.graphs import as_sparse
 from gpurandla.results.solutions import Solution
@@ -57,7 +62,8 @@ def solve_laplacian(
     Notes
     -----
     Typically 20 to 60 iterations, whatever the weights. Checks and elimination run on the host,
-    and the iteration, in float64, where L lives.
+    and the iteration, in float64, where L lives. A row sum that is only rounding error, as
+    single precision or a self-loop leaves it, counts as zero.
 
     Examples
     --------
@@ -68,13 +74,18 @@ def solve_laplacian(
     given, key = as_sparse(as_operator(L, "L")), as_key(rng, "approx_cholesky")
     rtol, max_iter = checked_rtol(rtol, given.dtype), checks.integer("max_iter", max_iter)
     system = as_system(given, b, split_complex=True)
-    M, b = LaplacianPreconditioner(factor_laplacian(given, key)), double(system.b)
+    graph, b = graph_of(given), double(system.b)
+    M = LaplacianPreconditioner(factor_laplacian(given, key, graph))
     L = given.with_values(double(given.matrix.data))
     sizes, means = nonzero_or_one(norm(b, 0)), M.means(b)
     _require_balance(
         M, means / sizes, max(rtol / 2, 8 * epsilon(given.dtype)), sizes / system.scale
     )
-    x, _, n_iter, history = cg(L.matmat, M.solve, b - means, 0.8 * rtol, max_iter)
+    # CG stalls unless the matrix is singular exactly where its preconditioner is.
+    noise = L.backend.device.to_device(graph.noise[:, None])
+    x, _, n_iter, history, _ = cg(
+        lambda X: L.matmat(X) - noise * X, M.solve, b - means, 0.8 * rtol, max_iter
+    )
     x = cast(x - M.means(x), given.dtype)
     residuals = norm(b - L.matmat(x), 0)
     reached = float((residuals / sizes).max())

@@ -3,50 +3,62 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import nonzero_or_one, norm
-from gpurandla.linalg.checkpoints import Checkpoints
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurandla.backends import Array, backend_of, to_host
+from gpurandla.backends.protocol import FACTOR, PHI, RHO
+from gpurandla.linalg.checkpoints import LONGEST, Checkpoints
 from gpurandla.tracing import phase
+
+# From PHI = -RHO = this, the rotation of an ordinary step yields the start of the recurrence.
+_HUGE = 2.0**400
 
 
 class Sweep(NamedTuple):
-    """A block u with M^H u and its column norms. Only the operator looks inside u."""
+    """A block u with M^H u and its squared column norms. Only the operator looks inside u."""
 
     u: Any
     back: Array
-    norms: Array
+    squares: Array
+
+
+class Goals(NamedTuple):
+    """For each column, on the host. Either one ends the iteration."""
+
+    gradient: NDArray[Any]  # |M^H (r - M y)|
+    residual: NDArray[Any]  # |r - M y|
 
 
 def lsqr(
     sweep: Callable[[Array, Any, Array], Sweep],
     residual: Sweep,
-    target: Array,
+    goals: Goals,
+    checks: Checkpoints,
     max_iter: int,
     history: list[float],
 ) -> tuple[Array, int]:
-    """The y that minimizes |r - M y|, until each |M^H (r - M y)| is within `target`.
+    """The y that minimizes |r - M y|, and the steps taken.
 
-    sweep(v, u, c) forms M v + c u and its product with M^H, which can share one pass over M.
+    sweep(v, u, c) forms M v + c u and its product with M^H, which can share one pass over M. The
+    scalars of each step stay on the device, and come to the host together at a checkpoint.
     """
-    xp, checks = backend_of(target).xp, Checkpoints(history)
-    u, back, beta = residual
-    v = back / nonzero_or_one(beta)
-    alpha = norm(v, 0)
-    w = v = v / nonzero_or_one(alpha)
-    y, phi_bar, rho_bar, step = 0 * v, beta, alpha, 0
+    backend, (u, back, squares) = backend_of(residual.back), residual
+    v, w, y = backend.xp.zeros((3, *back.shape), dtype=back.dtype)
+    start = np.zeros((LONGEST + 2, 4, len(squares)))
+    start[0, PHI], start[0, RHO] = _HUGE, -_HUGE
+    states, done = backend.device.to_device(start), 0
     with phase("lsqr"):
-        for step in range(1, max_iter + 1):
-            u, back, beta = sweep(v, u, -alpha / nonzero_or_one(beta))
-            v = back / nonzero_or_one(beta) - beta * v
-            alpha = norm(v, 0)
-            v = v / nonzero_or_one(alpha)
-            rho = nonzero_or_one(xp.hypot(rho_bar, beta))
-            cosine, sine = rho_bar / rho, beta / rho
-            y = y + (cosine * phi_bar / rho) * w
-            w = v - (sine * alpha / rho) * w
-            phi_bar, rho_bar = sine * phi_bar, -cosine * alpha
-            if checks.is_due(step):
-                excess = (phi_bar * abs(rho_bar) / nonzero_or_one(target)).max()
-                if checks.reached(step, norm(phi_bar), excess):
-                    break
-    return y, step
+        backend.steps.lsqr_step(states[:2], back, squares, v, w, y)
+        while True:
+            count = min(checks.due, max_iter) - done
+            for i in range(1, count + 1):
+                u, back, squares = sweep(v, u, states[i, FACTOR])
+                backend.steps.lsqr_step(states[i : i + 2], back, squares, v, w, y)
+            seen, done = to_host(states[2 : count + 2]), done + count
+            history += np.linalg.norm(seen[:, PHI], axis=1).tolist()
+            sizes = abs(np.array([seen[-1, PHI] * seen[-1, RHO], seen[-1, PHI]]))
+            gap = (sizes / np.maximum(goals, 1e-300)).min(axis=0).max()
+            if checks.reached(done, gap) or done == max_iter:
+                return y, done
+            backend.dense.assign(states[1], states[count + 1])

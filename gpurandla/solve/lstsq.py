@@ -4,18 +4,16 @@ import math
 from typing import Any, Literal
 
 from gpurandla import checks
-from gpurandla.backends import Array, to_host
-from gpurandla.backends.arrays import cast, double, epsilon, norm
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.errors import warn_unconverged
-from gpurandla.operators import Operator, Sparse, as_operator, entries_of, public, scheduled
+from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.results.solutions import Solution
 from gpurandla.sketches import SKETCHES, Sketch, SketchName
-from gpurandla.solve.lsqr import Sweep, lsqr
+from gpurandla.solve.embedding import draw_sketch, embed
 from gpurandla.solve.preconditioned import Tall, Wide
-from gpurandla.solve.system import as_system
-
-_MAX_ROUNDS = 8
+from gpurandla.solve.refinement import Fit, Target, refine
+from gpurandla.solve.scaling import column_scaling, steps_worth_trying
+from gpurandla.solve.system import System, as_system
 
 
 @public
@@ -29,7 +27,7 @@ def lstsq(
     method: Literal["precondition", "sketch_and_solve"] | None = None,
     sketch: SketchName | None = None,
     eps: float = 0.1,
-    max_iter: int = 500,
+    max_iter: int | None = None,
     rng: Rng = None,
 ) -> Solution:
     """The x of least norm among those that minimize |A x - b|^2 + damp^2 |x|^2.
@@ -37,28 +35,34 @@ def lstsq(
     Parameters
     ----------
     A : matrix or operator, (m, n)
-        Of any shape and rank. A dense square of order min(m, n) has to fit in memory.
+        Of any shape and rank. Except on the route "lsqr", a dense square of order min(m, n)
+        has to fit in memory.
     b : array, (m,) or (m, k)
     rtol : float
         Stop once |A (x - x*)| is about rtol |b|. By default go on to the accuracy of QR.
     method : {"precondition", "sketch_and_solve"}
-        The default factors a sketch to precondition LSQR, or A itself if that is as small.
+        The first factors a sketch to precondition LSQR. By default the cheapest of three routes
+        runs: that one, "exact", which factors A itself, or "lsqr", which only scales the columns.
         "sketch_and_solve" stops at the solution of the sketched problem, and needs m >= n.
     sketch : str
         "sparse_sign" by default.
     eps : float
         "sketch_and_solve" aims at a residual within 1 + eps times the least.
+    max_iter : int
+        The most steps of LSQR: by default 500, or what the route "lsqr" is sure to need.
 
     Returns
     -------
     Solution
-        `.x`, `.residual_norm`, `.n_iter`, `.converged`, `.history` and `.rank`.
+        `.x`, `.residual_norm`, `.n_iter`, `.converged`, `.history`, `.rank` and `.route`.
 
     Notes
     -----
     One pass to sketch, then some 30 to 60 whatever the condition number. LSQR starts from the
     sketched solution and is restarted from the true residual, which makes it backward stable
     (SPIR: Epperly, Meier and Nakatsukasa). The rank is judged with columns of equal length.
+    The norm is least as long as columns that depend on each other are within 1 / sqrt(eps) of each
+    other in length, and a gap parts the singular values that count from those that do not.
 
     Examples
     --------
@@ -71,82 +75,39 @@ def lstsq(
     rtol = 0.0 if rtol is None else checks.number("rtol", rtol, below=1, zero=True)
     checks.choice("method", method, (None, "precondition", "sketch_and_solve"))
     checks.choice("sketch", sketch, (None, *SKETCHES))
-    max_iter, quick = checks.integer("max_iter", max_iter), method == "sketch_and_solve"
-    if quick and A.shape[0] < A.shape[1]:
+    max_iter = None if max_iter is None else checks.integer("max_iter", max_iter)
+    if (quick := method == "sketch_and_solve") and A.shape[0] < A.shape[1]:
         raise ValueError(f"method='sketch_and_solve' needs m >= n, but A has shape {A.shape}")
     system = as_system(A, b, split_complex=True)
-    S = _draw_sketch(A, method, sketch, eps, key)
-    problem = (Tall if A.shape[0] >= A.shape[1] else Wide)(A, system.b, damp, S, key)
-    history: list[float] = []
-    if problem.rank == 0:
-        x, residual_norm = (
-            problem.start[: A.shape[1]],
-            entries_of(as_operator(system.b)).frobenius_norm(),
-        )
-        n_iter, converged = 0, True
-    else:
-        slack = math.sqrt(eps * (2 + eps)) / (1 + eps) if quick else 0.0
-        x, residual, n_iter, converged = _refine(
-            problem, rtol, slack, max_iter * (not quick), history
-        )
-        x, residual_norm = problem.solution(x, residual)
-    if not converged:
-        advice = (
-            "use method='precondition'" if quick else "raise `max_iter`, or use another `sketch`"
-        )
+    S = draw_sketch(A if A.shape[0] >= A.shape[1] else A.T, method, sketch, eps, key)
+    slack = math.sqrt(eps * (2 + eps)) / (1 + eps) * quick
+    target = Target(rtol, slack, 0 if quick else max_iter)
+    fit, route = least_squares(system, damp, target, S, method is None and sketch is None, key)
+    if not fit.converged:
+        advice = "rounding allows no better; raise `rtol` or `damp`, or use double precision"
+        if fit.exhausted:
+            advice = "use method='precondition'" if quick else "raise `max_iter`"
         warn_unconverged(
-            f"the residual is not yet the least possible after {n_iter} steps; {advice}"
+            f"the residual is not yet the least possible after {fit.n_iter} steps; {advice}"
         )
-    return system.solution(x, residual_norm, n_iter, converged, history, key, rank=problem.rank)
+    return system.solution(*fit[:5], key, rank=fit.rank, route=method or route)
 
 
-def _draw_sketch(
-    A: Operator, method: str | None, name: str | None, eps: float, key: Key
-) -> Sketch | None:
-    """A larger sketch costs more to factor, and saves passes: LSQR gains sqrt(n / d) in each."""
-    m, n = max(A.shape), min(A.shape)
-    entries = A.matrix.nnz if isinstance(A, Sparse) else m * n
-    ratio = 4 if name in ("gaussian", "rademacher") else min(max(150 * entries / n**3, 4), 20)
-    d = math.ceil(ratio * n) + 64
-    if method == "sketch_and_solve":
-        d = math.ceil(n + (n + 20) / eps)
-    elif method is None and name is None and A.blocks.in_memory and m <= max(d, 1000):
-        return None
-    return SKETCHES[name or "sparse_sign"](max(min(d, m), 2 * n + 16), m, rng=key)
-
-
-def _refine(
-    problem: Tall | Wide, rtol: float, slack: float, max_iter: int, history: list[float]
-) -> tuple[Array, Sweep, int, bool]:
-    """Rounds of LSQR, each from the true residual. The gradient there is about |A (x - x*)|."""
-    dtype, xp = problem.A.dtype, problem.A.backend.xp
-    x, n_iter, last_size = problem.start, 0, xp.zeros(1)
-    for rounds in range(_MAX_ROUNDS + 1):
-        residual = problem.residual(x := double(cast(x, dtype)))
-        size, noise = problem.rounding(x, residual)
-        gradient = norm(residual.back, 0)
-        wanted = xp.maximum(rtol * problem.size, slack * residual.norms)
-        stable, noisy = (
-            xp.maximum(wanted, epsilon(dtype) * level) for level in (size / 4, 4 * noise)
-        )
-        # A round leaves errors in proportion to the x that it started from, so x must have settled.
-        done, small, settled = to_host(
-            xp.stack(
-                [
-                    (gradient <= stable).all(),
-                    (gradient <= noisy).all(),
-                    (last_size <= 2 * size).all(),
-                ]
-            )
-        )
-        if (
-            done
-            or (small and settled and rounds > 1)
-            or n_iter == max_iter
-            or rounds == _MAX_ROUNDS
-        ):
-            break
-        target = stable if rounds else xp.maximum(wanted, epsilon(dtype) * noise)
-        y, steps = lsqr(problem.sweep, residual, target / 2, max_iter - n_iter, history)
-        x, n_iter, last_size = problem.corrected(x, y), n_iter + steps, size
-    return x, residual, n_iter, bool(small)
+def least_squares(
+    system: System, damp: float, target: Target, S: Sketch | None, is_open: bool, key: Key
+) -> tuple[Fit, str]:
+    """The solution and its route. If the method `is_open`, the sketch S may go unused."""
+    A, b = system.A, system.b
+    form, tall = (Tall, A) if A.shape[0] >= A.shape[1] else (Wide, A.T)
+    steps = steps_worth_trying(tall, (S or tall).shape[0]) if is_open else 0
+    # Solving takes about twice the steps that finding the condition number does.
+    steps = min(steps, (target.max_iter or 3 * steps) // 3)
+    scaling = column_scaling(tall, damp, steps, key) if steps else None
+    if scaling and (fit := refine(form(A, b, damp, scaling), target)).converged:
+        return fit, "lsqr"
+    fit = refine(form(A, b, damp, embed(tall, S, damp, key, equilibrate=True)), target)
+    if not fit.converged and not fit.exhausted:
+        # Rounding in the long rows can swamp what is gained by solving for the short ones.
+        plain = refine(form(A, b, damp, embed(tall, S, damp, key, equilibrate=False)), target)
+        fit = plain if plain.converged or plain.residual_norm < fit.residual_norm else fit
+    return fit, "precondition" if S else "exact"

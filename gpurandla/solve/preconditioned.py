@@ -1,114 +1,189 @@
-"""Least-squares problems made well conditioned by a sketch, in their tall and their wide form."""
+"""Least-squares problems made well conditioned, in their tall and their wide form."""
 
-import math
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
-from gpurandla.backends import Array
+import numpy as np
+from numpy.typing import NDArray
+
+from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import (
     adjoint,
     cast,
     conj,
     double,
     epsilon,
-    finite_scale,
+    joined,
+    moved,
     norm,
 )
-from gpurandla.backends.keys import Key
-from gpurandla.backends.sampling import gaussian
-from gpurandla.linalg.precondition import Preconditioner, preconditioner
+from gpurandla.linalg.precondition import RANK_CUTOFF
 from gpurandla.operators import Operator, as_operator, entries_of
-from gpurandla.sketches import Sketch, SparseSign, apply_sketch, apply_together
+from gpurandla.solve.embedding import Embedding
 from gpurandla.solve.lsqr import Sweep
-from gpurandla.tracing import phase
+from gpurandla.solve.scaling import Scaling
+
+_SLACK = 4  # in units of eps: the backward error of each column that counts as rounding
 
 
-def _embed(
-    A: Operator, S: Sketch | None, damp: float, key: Key
-) -> tuple[Array, Any, Preconditioner]:
-    """S A for a tall A, the sketches that make up S, and the preconditioner of [S A; damp I]."""
-    xp, (m, n) = A.backend.xp, A.shape
+class Reading(NamedTuple):
+    """For each right-hand side, on the host. The last two are in units of eps."""
 
-    def factor(SA: Array) -> Preconditioner:
-        stacked = xp.concatenate([SA, damp * xp.eye(n, dtype=SA.dtype)]) if damp else SA
-        with phase("precondition"):
-            return preconditioner(stacked, A.name, terms=m / len(SA))
-
-    A.blocks.reserve((S.shape[0] if S else m) * n * A.dtype.itemsize)
-    with phase("sketch"):
-        SA = A.toarray() if S is None else apply_sketch(S, A)
-    found, sketches = factor(SA), [S] if S else []
-    if S and found.null.shape[1]:
-        # The rank may be the sketch's fault: CountSketch can merge two rows that both matter.
-        trial = found.null @ gaussian(
-            A.backend, key.child("null"), (found.null.shape[1], 4), A.dtype
-        )
-        leak = entries_of(as_operator(A.image(trial))).frobenius_norm()
-        if leak > 1e4 * epsilon(A.dtype) * math.sqrt(n):
-            sketches.append(SparseSign(2 * n + 16, m, rng=key.child("repair")))
-            SA = xp.concatenate([SA, apply_sketch(sketches[1], A)])
-            found = factor(SA)
-    return SA, sketches, found
+    residual: NDArray[Any]
+    gradient: NDArray[Any]  # about |A (x - x*)|
+    size: NDArray[Any]  # the gradient that rounding x and b leaves
+    noise: NDArray[Any]  # the error in measuring it
 
 
-def _without(null: Array, X: Array, backend: Any) -> Array:
-    """X less its orthogonal projection on the columns of `null`."""
-    if not null.shape[1]:
-        return X
-    Q = backend.xp.linalg.qr(finite_scale(null, "A") * null)[0]
-    return X - Q @ (adjoint(Q) @ X)
+class Problem(ABC):
+    """What LSQR and its refinement ask of either form. Residuals have the sign of A x - b."""
+
+    start: Array
+    b_norms: NDArray[Any]
+
+    def __init__(self, A: Operator, b: Any, damp: float, basis: Embedding | Scaling) -> None:
+        self.A, self.b, self.damp, self.dense = A, b, damp, A.backend.dense
+        self.N, self.lengths, self.null, self.condition = basis.preconditioner
+        self.is_diagonal = isinstance(basis, Scaling)
+        if isinstance(basis, Scaling):
+            self.rank, self.spread = basis.rank, basis.spread
+            self.rate = (self.spread - 2) / (self.spread + 2)  # the lower bound has a margin of 2
+        else:
+            self.rank, self.spread = self.N.shape[1], 1.0
+            self.rate = (self.rank / len(basis.SA)) ** 0.5 if basis.sketches else 0.0
+
+    def _expand(self, v: Array) -> Array:
+        return self.N * v if self.is_diagonal else self.dense.matmul(self.N, v)
+
+    def _reduce(self, g: Array) -> Array:
+        return self.N * g if self.is_diagonal else self.dense.inner(self.N, g)
+
+    @abstractmethod
+    def sweep(self, v: Array, u: Any, c: Array) -> Sweep: ...
+
+    @abstractmethod
+    def residual(self, x: Array) -> Sweep: ...
+
+    @abstractmethod
+    def corrected(self, x: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def read(self, x: Array, residual: Sweep) -> Reading: ...
+
+    @abstractmethod
+    def is_stable(self, residual: Sweep, reading: Reading) -> NDArray[Any]:
+        """For each column, whether its x solves a problem that differs only by rounding."""
+
+    @abstractmethod
+    def solution(self, x: Array, residual: Sweep, reading: Reading) -> tuple[Array, float, bool]:
+        """x, the norm of b - A x, and whether those pass a check in the caller's own terms."""
 
 
-class Tall:
+def _null_basis(null: Array, lengths: Array, eps: float, widest: float) -> tuple[Array, Array]:
+    """An orthonormal basis for the null space in the coordinates w * x, and that column w.
+
+    w is 1 unless the columns that depend on each other differ in length by more than `widest`.
+    """
+    backend, sizes = backend_of(null), to_host(lengths)
+    # Rounding noise in the row of a very short column would otherwise pass for a null vector.
+    involved = to_host(norm(null, 1))[:, None] > RANK_CUTOFF * eps * null.shape[1] ** 0.5
+    logs = np.log2(sizes) - np.log2(sizes[involved].min())
+    power = min(1.0, np.log2(widest) / max(logs[involved].max(), 1.0))
+    weights = np.where(involved, 2.0 ** ((1 - power) * logs), 1)
+    Z = null * moved(np.where(involved, 2.0 ** (-power * logs), 0), backend, np.float64)
+    # Householder QR is accurate for graded rows if the longest come first.
+    order = np.argsort(np.where(involved, logs, np.inf)[:, 0], kind="stable")
+    Q = backend.xp.linalg.qr(Z[backend.device.to_device(order)])[0]
+    return Q[backend.device.to_device(np.argsort(order))], moved(weights, backend, np.float64)
+
+
+class Tall(Problem):
     """min |[A; damp I] N y - [b; 0]|, with x = N y."""
 
-    def __init__(self, A: Operator, b: Any, damp: float, S: Sketch | None, key: Key) -> None:
-        self.A, self.b, self.damp = A, b, damp
-        SA, sketches, (self.N, self.null, self.lengths) = _embed(A, S, damp, key)
-        self.rank, self.condition = self.N.shape[1], _condition(self.N, self.lengths)
-        B = as_operator(b)
-        self.size = entries_of(B).norms(axis=0)
-        Sb, SA = double(apply_together(B, sketches) if sketches else b), double(SA)
-        # The sketched solution, by the seminormal equations and two corrections.
-        self.start = A.backend.xp.zeros((A.shape[1], b.shape[1]), dtype=SA.dtype)
-        for _ in range(3):
-            slope = conj(SA.T @ conj(Sb - SA @ self.start)) - damp * (damp * self.start)
-            self.start = self.corrected(self.start, adjoint(self.N) @ slope)
+    def __init__(self, A: Operator, b: Any, damp: float, basis: Embedding | Scaling) -> None:
+        super().__init__(A, b, damp, basis)
+        self.b_norms = np.sqrt(to_host(entries_of(as_operator(b)).squared_norms(0, 1.0)))
+        self._minus_ones = moved(-np.ones(b.shape[1]), A.backend, np.float64)
+        self._shortest: tuple[Array, Array] | None = None
+        if self.null.size and self.rank:
+            eps = epsilon(A.dtype)
+            self._shortest = _null_basis(self.null, self.lengths, eps, eps**-0.5)
+            if isinstance(basis, Embedding) and not self._keeps_fit(double(basis.SA)):
+                self._shortest = None
+        if isinstance(basis, Embedding):
+            self.start = self._least_norm(basis.solution(b))
+        else:
+            self.start = double(A.backend.xp.zeros((A.shape[1], b.shape[1]), dtype=A.dtype))
+
+    def _least_norm(self, X: Array) -> Array:
+        if self._shortest is None:
+            return X
+        Q, weights = self._shortest
+        return X - Q @ (adjoint(Q) @ (weights * X)) / weights
+
+    def _keeps_fit(self, SA: Array) -> bool:
+        """Without a gap below the rank, a move along the null vectors changes the residual."""
+        change = self._least_norm(self.N) - self.N
+        return float(norm(SA @ change) + epsilon(self.A.dtype) * norm(self.lengths * change)) < 0.25
 
     def _sweep(self, x: Array, u: Any, c: Array) -> Sweep:
         upper, back, squares = self.A.sweep(x, u[0], c)
+        if not self.damp:
+            return Sweep((upper, 0.0), self._reduce(back), squares)
         lower = self.damp * x + c * u[1]
-        norms = self.A.backend.xp.hypot(squares**0.5, norm(lower, 0))
-        return Sweep((upper, lower), adjoint(self.N) @ (back + self.damp * lower), norms)
+        squares = squares + self.dense.squared_norms(lower, 0, 1.0)
+        return Sweep((upper, lower), self._reduce(back + self.damp * lower), squares)
 
     def sweep(self, v: Array, u: Any, c: Array) -> Sweep:
-        return self._sweep(self.N @ v, u, c)
+        return self._sweep(self._expand(v), u, c)
 
     def residual(self, x: Array) -> Sweep:
-        return self._sweep(-x, (self.b, 0.0), self.A.backend.xp.ones(x.shape[1]))
+        return self._sweep(x, (self.b, 0.0), self._minus_ones)
 
     def corrected(self, x: Array, y: Array) -> Array:
-        return _without(self.null, x + self.N @ y, self.A.backend)
+        moved_x = x - self.N * y if self.is_diagonal else self.dense.minus_product(x, self.N, y)
+        return self._least_norm(moved_x)
 
-    def rounding(self, x: Array, residual: Sweep) -> tuple[Array, Array]:
-        """In units of eps: the gradient of a backward stable x, and the noise in measuring it."""
-        stable = norm(self.lengths[:, None] * x, 0) + self.size
-        return stable, stable + self.condition * residual.norms
+    def read(self, x: Array, residual: Sweep) -> Reading:
+        rows = residual.squares, norm(residual.back, 0), norm(self.lengths * x, 0)
+        squares, gradient, length = to_host(joined([row[None] for row in rows], -2))
+        size, r = length + self.b_norms, np.sqrt(squares)
+        return Reading(r, gradient, size, self.spread * size + self.condition * r)
 
-    def solution(self, x: Array, residual: Sweep) -> tuple[Array, float]:
-        return x, entries_of(as_operator(residual.u[0])).frobenius_norm() if self.damp else float(
-            norm(residual.norms)
-        )
+    def is_stable(self, residual: Sweep, reading: Reading) -> NDArray[Any]:
+        """By the backward error of Karlson and Walden, with the sketch in the place of A.
+
+        That is the gradient, with the directions left out in which A is shorter than |r| / |x|.
+        """
+        backend, eps = self.A.backend, epsilon(self.A.dtype)
+        if self.is_diagonal:
+            return reading.gradient <= _SLACK * eps * reading.noise
+        allowed, errors = _SLACK * eps * len(self.N) ** 0.5 * reading.size, reading.gradient.copy()
+        levels = 2.0 ** np.floor(np.log2(reading.residual / reading.size))
+        for level in np.unique(levels[errors > allowed]):
+            stacked = joined([level * self.lengths * self.N, backend.xp.eye(self.rank)], -2)
+            R = backend.xp.linalg.qr(stacked, mode="r")
+            weighted = self.dense.solve_triangular(adjoint(R), residual.back, lower=True)
+            errors[levels == level] = to_host(norm(weighted, 0))[levels == level]
+        return errors <= allowed
+
+    def solution(self, x: Array, residual: Sweep, reading: Reading) -> tuple[Array, float, bool]:
+        is_sound = _no_worse_than_zero(reading.residual, self.b_norms, self.A.dtype)
+        if self.damp:
+            return x, entries_of(as_operator(residual.u[0])).frobenius_norm(), is_sound
+        return x, float(np.linalg.norm(reading.residual)), is_sound
 
 
-class Wide:
-    """The least z with N^H [A, damp I] z = N^H b, whose upper part is x."""
+class Wide(Problem):
+    """The least z with N^H [A, damp I] z = N^H b, whose upper part is x. N comes from A.T."""
 
-    def __init__(self, A: Operator, b: Array, damp: float, S: Sketch | None, key: Key) -> None:
-        self.A, self.b, self.damp, self.n = A, b, damp, A.shape[1]
-        _, _, (N, null, lengths) = _embed(A.T, S, damp, key)
-        self.N, self.rank, self.condition = conj(N), N.shape[1], _condition(N, lengths)
-        self.reachable = _without(conj(null), double(b), A.backend)
-        self.size = norm(adjoint(self.N) @ self.reachable, 0) if self.rank else 0 * norm(b, 0)
+    def __init__(self, A: Operator, b: Array, damp: float, basis: Embedding | Scaling) -> None:
+        super().__init__(A, b, damp, basis)
+        self.N, self.n, self.reachable = conj(self.N), A.shape[1], double(b)
+        if self.null.size:
+            Q, _ = _null_basis(conj(self.null), self.lengths, epsilon(A.dtype), np.inf)
+            self.reachable = self.reachable - Q @ (adjoint(Q) @ self.reachable)
+        self.b_norms = to_host(norm(self._reduce(self.reachable), 0))
         rows = self.n + (len(b) if damp else 0)
         self.start = A.backend.xp.zeros((rows, b.shape[1]), dtype=self.reachable.dtype)
 
@@ -116,27 +191,40 @@ class Wide:
         return double(self.A.matmat(z[: self.n])) + (self.damp * z[self.n :] if self.damp else 0)
 
     def _with_back(self, u: Array) -> Sweep:
-        w = self.N @ u
+        w = self._expand(u)
         back = double(self.A.rmatmat(w))
-        back = self.A.backend.xp.concatenate([back, self.damp * w]) if self.damp else back
-        return Sweep(u, back, norm(u, 0))
+        back = joined([back, self.damp * w], -2) if self.damp else back
+        return Sweep(u, back, self.dense.squared_norms(u, 0, 1.0))
 
     def sweep(self, v: Array, u: Any, c: Array) -> Sweep:
-        return self._with_back(adjoint(self.N) @ self._times(v) + c * u)
+        return self._with_back(self._reduce(self._times(v)) + c * u)
 
-    def residual(self, z: Array) -> Sweep:
-        return self._with_back(adjoint(self.N) @ (self.reachable - self._times(z)))
+    def residual(self, x: Array) -> Sweep:
+        return self._with_back(self._reduce(self._times(x) - self.reachable))
 
-    def corrected(self, z: Array, y: Array) -> Array:
-        return z + y
+    def corrected(self, x: Array, y: Array) -> Array:
+        return x - y
 
-    def rounding(self, z: Array, residual: Sweep) -> tuple[Array, Array]:
-        return self.size, self.size * (1 + self.condition)
+    def read(self, x: Array, residual: Sweep) -> Reading:
+        r, gradient = to_host(joined([norm(X, 0)[None] for X in residual[:2]], -2))
+        return Reading(r, gradient, self.b_norms, self.b_norms * (1 + self.spread * self.condition))
 
-    def solution(self, z: Array, residual: Sweep) -> tuple[Array, float]:
-        x = cast(z[: self.n], self.A.dtype)
-        return x, float(norm(self.b - self.A.matmat(x)))
+    def is_stable(self, residual: Sweep, reading: Reading) -> NDArray[Any]:
+        return reading.gradient <= _SLACK * epsilon(self.A.dtype) * reading.noise
+
+    def solution(self, x: Array, residual: Sweep, reading: Reading) -> tuple[Array, float, bool]:
+        """Scaling the rows changes what is least, so the check is made without that scaling."""
+        x, A = cast(x[: self.n], self.A.dtype), self.A
+        r = double(self.b - A.matmat(x))
+        sizes, b_norms, x_norms = (to_host(norm(X, 0)) for X in (r, self.b, x))
+        is_sound = _no_worse_than_zero(sizes, b_norms, A.dtype)
+        if self.null.size and not self.damp:
+            length, eps = float(norm(self.lengths)), epsilon(A.dtype)
+            slopes = to_host(norm(A.rmatmat(r), 0)) / length
+            allowed = 4 * RANK_CUTOFF * eps * (length * x_norms + b_norms)
+            is_sound &= bool((slopes <= allowed + 2 * length * reading.gradient).all())
+        return x, float(np.linalg.norm(sizes)), is_sound
 
 
-def _condition(N: Array, lengths: Array) -> Array | float:
-    return norm(lengths[:, None] * N) if N.size else 0.0
+def _no_worse_than_zero(residuals: NDArray[Any], b_norms: NDArray[Any], dtype: Any) -> bool:
+    return bool((residuals <= (1 + epsilon(dtype) ** 0.5) * b_norms).all())

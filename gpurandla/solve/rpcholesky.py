@@ -3,8 +3,9 @@
 from gpurandla.backends import Array
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import Sampler
-from gpurandla.operators import Dense, Operator
-from gpurandla.solve.kernels import Kernel, dense_rows
+from gpurandla.operators import Operator
+from gpurandla.operators.stored import stored
+from gpurandla.solve.kernels import Kernel
 
 _BLOCK = 50
 _EXHAUSTED = 1e-12  # of the trace: what is left is rounding error
@@ -21,7 +22,7 @@ def rp_cholesky(kernel: Kernel, X: Operator, rank: int, key: Key) -> tuple[Array
     while done < rank and (not done or float(left.sum()) > _EXHAUSTED * trace):
         count = min(_BLOCK, 1 + rank // 10, rank - done)
         chosen, _ = Sampler(left).draw_distinct(key.child("block", done), count)
-        tiles = kernel.over_tiles(X, Dense(dense_rows(X, chosen)), lambda K, _: K)
+        tiles = kernel.over_tiles(X, stored(kernel.rows(X, chosen)), lambda K, _: K)
         G = xp.concatenate(list(tiles))
         if done:
             G -= dense.matmul(F[:, :done], F[chosen, :done].T)

@@ -41,7 +41,7 @@ class System:
         return cast(self.scale * x.reshape(shape), self.b.dtype)
 
     def unscaled(self, x: Array) -> Array:
-        x = cast(x / self.scale, self.b.dtype)
+        x = self.A.backend.dense.converted(1 / self.scale * x, self.b.dtype)
         if self.is_split:
             x = x[:, : x.shape[1] // 2] + 1j * x[:, x.shape[1] // 2 :]
         return x[:, 0] if self.is_vector else x
@@ -55,6 +55,7 @@ class System:
         history: list[float],
         key: Key,
         rank: int | None = None,
+        route: str | None = None,
     ) -> Solution:
         return Solution(
             x=self.unscaled(x),
@@ -63,6 +64,7 @@ class System:
             converged=converged,
             history=np.array([*history, residual_norm]) / self.scale,
             rank=rank,
+            route=route,
             seed=key.seed,
         )
 
@@ -89,9 +91,10 @@ def as_system(
     if b.ndim not in (1, 2) or len(b) != m or b.size == 0:
         raise ValueError(f"{name} must have shape ({m},) or ({m}, k), got {b.shape}")
     columns = b[:, None] if b.ndim == 1 else b
-    scale = finite_scale(
-        entries_of(as_operator(columns, name)).norms(axis=0) if spread else b, name
-    )
+    if spread:
+        scale = finite_scale(entries_of(as_operator(columns, name)).norms(axis=0), name)
+    else:
+        scale = finite_scale(columns := A.backend.dense.copied(columns), name)
     columns, mixed = scale * columns, b.dtype.kind == "c" and A.dtype.kind != "c"
     if mixed and split_complex:
         columns = (np if spread else A.backend.xp).concatenate([columns.real, columns.imag], axis=1)

@@ -4,7 +4,7 @@ import scipy.stats
 import threadpoolctl
 
 from gpurandla.backends.keys import Key, as_key, philox
-from gpurandla.backends.sampling import Sampler, permutation, uniform
+from gpurandla.backends.sampling import Sampler, permutation
 
 KEY = as_key(1, "test")
 
@@ -57,7 +57,7 @@ def test_samples_follow_their_weights(on):
 
 def test_permutations_sort_the_uniforms(on):
     order = on.get(permutation(on.backend, KEY, 1000))
-    assert np.array_equal(order, np.argsort(on.get(uniform(on.backend, KEY, 1000))))
+    assert np.array_equal(order, np.argsort(on.get(on.backend.random.uniform(KEY, 1000))))
 
 
 def test_seeds():

@@ -8,9 +8,15 @@ from gpurandla.backends.cuda import sources
 from tests.cuda import emulator, workloads
 from tests.support.matrices import distance, noise
 
+FILES = [sources.folder() / "common.cuh", *sorted(sources.folder().glob("*.cu"))]
+LINES = [(path.stem, line) for path in FILES for line in path.read_text().splitlines(keepends=True)]
+ALL_SOURCE = "".join(line for _, line in LINES)
+
 
 @pytest.mark.parametrize("family", workloads.FAMILIES)
-def test_kernels_match_explicit_matrices(gpu, family):
+@pytest.mark.parametrize("blocks", [1, 8])
+def test_kernels_match_explicit_matrices(gpu, family, blocks, monkeypatch):
+    monkeypatch.setattr("gpurandla.backends.cuda.launch._BLOCKS_PER_PROCESSOR", blocks)
     assert max(distance(*pair) for pair in workloads.run(gpu, family)) < 2e-6
 
 
@@ -20,10 +26,24 @@ def test_sanitizers_find_nothing(emulated, sanitizer):
         *(x for f in workloads.FAMILIES for x in workloads.record(emulated, f)), strict=True
     )
     assert {name.partition("<")[0] for name in names} == set(sources.kernels())
-    files = [sources.folder() / "common.cuh", *sorted(sources.folder().glob("*.cu"))]
-    finished = emulator.replay("".join(path.read_text() for path in files), sanitizer, launches)
+    finished = emulator.replay(ALL_SOURCE, sanitizer, launches)
     assert finished.returncode == 0, finished.stderr.decode()
     assert finished.stdout.count(b"ran ") == len(launches)
+
+
+def test_no_barrier_can_be_left_out_unnoticed(emulated):
+    recorded, unnoticed = {}, []
+    for number, (family, line) in enumerate(LINES, 1):
+        if "__syncthreads" in line:
+            family = "norms" if family == "common" else family
+            if family not in recorded:
+                recorded[family] = [launch for _, launch in workloads.record(emulated, family)]
+            if (
+                b"data race"
+                not in emulator.replay(ALL_SOURCE, "thread", recorded[family], number).stderr
+            ):
+                unnoticed.append((family, line.strip()))
+    assert len(recorded) >= 10 and not unnoticed
 
 
 def planted(family, old, new):
@@ -35,11 +55,10 @@ def planted(family, old, new):
 @pytest.mark.parametrize(
     ("family", "old", "new", "sanitizer", "report"),
     [
-        ("hashing", "__syncthreads(); // the codes are read", "", "thread", b"data race"),
         ("sums", "{ atomicAdd(target, x); }", "{ *target += x; }", "thread", b"data race"),
         ("random", "if (j + 1 < left)", "if (j < left)", "address", b"heap-buffer-overflow"),
     ],
-    ids=["missing barrier", "plain add", "overrun"],
+    ids=["plain add", "overrun"],
 )
 def test_sanitizers_catch_planted_faults(emulated, family, old, new, sanitizer, report):
     launches = [launch for _, launch in workloads.record(emulated, family)]
@@ -64,9 +83,9 @@ def plant(monkeypatch, emulated):
 @pytest.mark.parametrize(
     ("family", "old", "new"),
     [
-        ("transforms", "__syncthreads(); // the level is complete", ""),
+        ("transforms", "__syncthreads(); // the step before is complete", ""),
         ("hashing", "0xCD9E8D57ull", "0xCD9E8D55ull"),
-        ("hashing", "    clear(sums, d * width);", "    __syncthreads();"),
+        ("hashing", "sums[at] = T{};", ";"),
     ],
     ids=["missing barrier", "wrong hash constant", "shared memory not cleared"],
 )
@@ -80,9 +99,10 @@ def test_the_emulator_catches_planted_faults(emulated, plant, family, old, new):
 
 
 def test_a_float_passed_as_double_is_caught(emulated, plant):
-    plant("random", "                           double scale)", "float scale)")
+    start = "line_squares(const T *A, i64 rows, i64 columns, i64 piece, int team, "
+    plant("sums", start + "double", start + "float")
     with pytest.raises(TypeError, match="was compiled for"):
-        workloads.run(emulated, "random")
+        workloads.run(emulated, "sums")
 
 
 def test_a_numpy_call_on_a_device_array_is_caught(emulated, monkeypatch):

@@ -1,6 +1,7 @@
 """Small calls that between them take every kernel down each of its paths."""
 
 import operator
+from unittest import mock
 
 import numpy as np
 import scipy.linalg
@@ -8,6 +9,8 @@ import scipy.linalg
 import gpurandla as gr
 from gpurandla.backends import get_backend, small
 from gpurandla.backends.cuda import sources
+from gpurandla.backends.keys import as_key
+from gpurandla.backends.sampling import Sampler
 from tests.support.matrices import grid_laplacian, noise, planted, sparse_noise, uneven_rows, wide
 
 FAMILIES = sorted(path.stem for path in sources.folder().glob("*.cu"))
@@ -35,13 +38,16 @@ def _hashing(on):
     A, sparse = noise((600, 5), np.complex64), sparse_noise(600, 5, 0.2)
     sketches = [gr.SparseSign(6, 600, nnz=5, rng=0), gr.CountSketch(2000, 600, rng=0)]
     many_tiles = [gr.CountSketch(3, 5000, rng=0)], [noise((5000, 2))]
-    forms = [A, np.asfortranarray(A), sparse, sparse.tocsc()]
+    forms = [A, np.asfortranarray(A), sparse, sparse.tocsc(), sparse_noise(600, 5, 0.4).tocsc()]
     return _products(on, sketches, forms) + _products(on, *many_tiles)
 
 
 def _transforms(on):
     sketches = [gr.SRFT(300, 600, rng=0), gr.SRHT(10, 600, rng=0)]
-    return _products(on, sketches, [noise((600, 5), np.complex64)])
+    return _products(on, sketches, [noise((600, 5), np.complex64), noise((17, 600)).T])
+
+
+_transform_plans = _transforms
 
 
 def _givens(on):
@@ -49,8 +55,47 @@ def _givens(on):
 
 
 def _selection(on):
-    X = noise((300, 3))
-    return [(on(gr.nearest_neighbors, X, 3).indices, gr.nearest_neighbors(X, 3).indices)]
+    """A thread for each of many queries, and blocks for the pieces of a few."""
+    pairs = []
+    for scores in noise((300, 40)), noise((3, 9000), np.float32):
+        shape = len(scores), 7
+        kept = on.put((np.full(shape, np.inf, scores.dtype), np.zeros(shape, np.int64)))
+        on.backend.search.merge_smallest(on.put(scores), 5, *kept)
+        expected = np.sort(scores)[:, :7], 5 + np.argsort(scores)[:, :7]
+        pairs += zip(on.get(kept), expected, strict=True)
+    return pairs
+
+
+def _sampling(on):
+    weights, quantiles = abs(noise(7000)), np.linspace(0.001, 0.999, 300)
+    found = on.get(Sampler(on.put(weights)).at(on.put(quantiles), 2.0))
+    return list(zip(found, Sampler(weights).at(quantiles, 2.0), strict=True))
+
+
+def _householder(on):
+    panel = noise((30, 20), np.complex128)
+    V, T, R = on(on.backend.dense.householder, panel)
+    return [((np.eye(30) - V @ T @ V.conj().T)[:, :20] @ R, panel)]
+
+
+def _solvers(on):
+    """Rows that a few lanes share, and rows that take two warps."""
+    pairs = []
+    for A in noise((200, 20), np.complex128), noise((30, 300), np.float32):
+        case = A, wide(A[:1].T), A[:, :1].copy(), np.array([0.5])
+        twin = get_backend("cpu").dense.sweep(*case)
+        pairs += zip(on(on.backend.dense.sweep, *case), twin, strict=True)
+    A, B, L = noise((300, 4)), noise((300, 2), seed=1), grid_laplacian(4, 1)
+    x = np.arange(16) - 7.5
+    return [
+        *pairs,
+        (on(gr.lstsq, A, B, method="precondition", rng=0).x, np.linalg.lstsq(A, B)[0]),
+        (on(gr.solve_laplacian, L, L @ x, rng=0).x, x),
+    ]
+
+
+def _triangles(on):
+    return [(on(gr.count_triangles, np.ones((30, 30))).value, 30 * 29 * 28 / 6)]
 
 
 def _substitution(on):
@@ -61,17 +106,32 @@ def _substitution(on):
 
 def _random(on):
     words = _products(on, [gr.SparseSign(7, 600, rng=0).T], [noise((7, 2))])
-    return _products(on, [gr.Gaussian(7, 600, rng=0)], [noise((600, 5), np.complex64)]) + words
+    key = as_key(0, "test")
+    return [
+        *_products(on, [gr.Gaussian(7, 600, rng=0)], [noise((600, 5), np.complex64)]),
+        *_twins(on, "random", "uniform", (key, 600, 5, 7)),
+        *_twins(on, "random", "sorted_keys", (key, 600)),
+        *words,
+    ]
 
 
 def _pivots(on):
-    B = noise((9, 300), np.complex64)
-    return [(on(on.backend.dense.pivots, B, 6), scipy.linalg.qr(B, pivoting=True)[2][:6])]
+    """In one block, and with a launch for each step."""
+    B, dense = noise((40, 300), np.complex64), on.backend.dense
+    pairs = []
+    for most in (B.nbytes, 0):
+        with mock.patch("gpurandla.backends.cuda.qr._ONE_BLOCK_BYTES", most):
+            swapped = on.put(B)
+            dense.swap_columns(swapped, dense.pivots(on.put(B), 6))
+        pairs.append((on.get(swapped)[:, :6], B[:, scipy.linalg.qr(B, pivoting=True)[2][:6]]))
+    return pairs
 
 
 def _gather(on):
     A = noise((600, 5), np.complex64)
-    return _factors(on, A.T.copy(), A) + _factors(on, A.T, np.asfortranarray(A))
+    X, candidates = noise((90, 21), np.float32), np.arange(90).reshape(30, 3)
+    gaps = _twins(on, "search", "squared_gaps", (X[60:].copy(), X, candidates, 0.5))
+    return _factors(on, A.T.copy(), A) + _factors(on, A.T, np.asfortranarray(A)) + gaps
 
 
 def _sums(on):
@@ -156,15 +216,17 @@ def run(on, family):
 
 
 def record(on, family):
-    """The launches of that family's kernels, ready to replay."""
+    """The launches of that family's kernels, on two blocks at most so that each has many jobs."""
     from tests.cuda import emulator
     from tests.cuda.standin import Machine
 
     launches = []
 
-    def keep(source, name, *launch):
+    def keep(source, name, shape, arguments):
         if sources.kernels()[name.partition("<")[0]].family == family:
-            launches.append((name, emulator.record(name, *launch)))
+            launches.append(
+                (name, emulator.record(name, (min(shape[0], 2), *shape[1:]), arguments))
+            )
 
     Machine.on_launch = keep
     try:

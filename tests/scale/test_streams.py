@@ -135,10 +135,39 @@ def test_running_out_of_memory_half_way(monkeypatch):
     )
 
 
-def test_the_stand_in_notices_a_missing_wait(emulated, monkeypatch):
-    monkeypatch.setattr("tests.cuda.standin.runtime.Stream.wait_event", lambda self, event: None)
-    with pytest.raises(ValueError, match="finite"):
+@pytest.mark.parametrize(
+    ("careless", "error", "message"),
+    [("compute", ValueError, "finite"), ("copies", RuntimeError, "queued work still reads")],
+)
+def test_the_stand_in_notices_a_missing_wait(emulated, monkeypatch, careless, error, message):
+    from tests.cuda.standin.runtime import Stream, get_current_stream
+
+    def wait_event(stream, event, original=Stream.wait_event):
+        if (stream is get_current_stream()) != (careless == "compute"):
+            original(stream, event)
+
+    monkeypatch.setattr(Stream, "wait_event", wait_event)
+    with pytest.raises(error, match=message):
         gr.rsvd(gr.stream(TALL, device="cuda", block_rows=64), 3)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_gpu_keeps_the_blocks_that_fit_for_one_call(emulated, form):
+    from tests.cuda.standin import counting
+
+    A = form(planted(4000, 300, 1 / np.arange(1.0, 301)))
+    size = A.nbytes if form is np.asarray else 12 * A.nnz
+    expected = gr.rsvd(A, 5, n_iter=3, method="krylov", rng=0).s
+    for memory, least, most in [(3 * size, 1, 1.1), (0.8 * size, 2, 4.6), (3 * size, 1, 1.1)]:
+        stream = gr.stream(A, device="cuda", memory=int(memory))
+        with counting() as seen:
+            found = gr.rsvd(stream, 5, n_iter=3, method="krylov", rng=0)
+        assert least <= seen["bytes_to_device"] / size <= most and found.n_passes == 6
+        assert emulated.get(found.s) == pytest.approx(expected, rel=1e-12)
+    (A if form is np.asarray else A.data)[...] *= 2  # nothing stale is left for the next call
+    assert emulated.get(gr.rsvd(stream, 5, n_iter=3, method="krylov", rng=0).s) == pytest.approx(
+        2 * expected
+    )
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="counts open files in /proc")

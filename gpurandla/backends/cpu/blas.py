@@ -23,6 +23,8 @@ def _gemm(dtype: str) -> Any:
 
 
 def subtract_product(C: Array, V: Array, W: Array) -> None:
+    if not C.size:
+        return
     if C.strides[0] != C.itemsize:
         C, V, W = C.T, W.T, V.T
     leading = C.strides[1] // C.itemsize

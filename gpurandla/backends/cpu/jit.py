@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +12,8 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
+
+from gpurandla.notices import compiled_for
 
 
 @functools.cache
@@ -22,10 +25,15 @@ class _Cache(FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Numba would first load all that compiling needs, which is half of a first call."""
         rtsys.initialize(target_context)
+        self._asked_at = time.perf_counter()
         try:
             return self._load_overload(sig, target_context)
         except OSError:
             return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        compiled_for(time.perf_counter() - self._asked_at)
+        super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         """Numba watches only a kernel's own file, but kernels inline code from their neighbours."""

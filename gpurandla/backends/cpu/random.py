@@ -7,10 +7,12 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
+from gpurandla.backends.arrays import over
 from gpurandla.backends.cpu.jit import kernel
 from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.keys import KEY_STEPS, MULTIPLIERS, WORD, Key
-from gpurandla.backends.protocol import Array, Distribution
+from gpurandla.backends.protocol import Array, Distribution, Weights
+from gpurandla.backends.sampling import key_mask
 
 _BATCH = 256
 _M0, _M1, _STEP0, _STEP1, _WORD, _HALF = map(np.uint64, (*MULTIPLIERS, *KEY_STEPS, WORD, 32))
@@ -123,3 +125,27 @@ def words(key: Key, rows: Array, count: int) -> Array:
     out, bits = np.empty((len(rows), count), np.int64), np.uint64(key.bits)
     split(lambda i, j: _words(bits, rows[i:j].copy(), out[i:j]), len(rows), 8 * out.size)
     return out
+
+
+def uniform(key: Key, count: int, start: int = 0, strata: int = 1) -> Array:
+    pairs = table(key, "uniform", (count, 2), np.float64, start)
+    fine = np.minimum(pairs[:, 0] + (pairs[:, 1] - 0.5) * 2.0**-32, 1 - 2.0**-53)
+    return fine if strata == 1 else (np.arange(count) % strata + fine) / strata
+
+
+def sorted_keys(key: Key, count: int) -> Array:
+    # Sorting random bits above the index breaks ties the same way in every sorting routine.
+    bits = key_mask(count).bit_length()
+    ranks = (uniform(key, count) * 2.0 ** (62 - bits)).astype(np.int64)
+    return np.sort(ranks << bits | np.arange(count))
+
+
+def tabulate(a: Array, b: Array) -> Weights:
+    sums = np.cumsum(a if a is b else np.sqrt(a) * np.sqrt(b))
+    return Weights(a, b, sums, np.zeros(1), (float(sums[-1]), float(a.sum()), float(b.sum())))
+
+
+def invert(weights: Weights, quantiles: Array, factor: float) -> tuple[Array, Array]:
+    a, b, sums, _, (total, *_) = weights
+    found = np.minimum(np.searchsorted(sums, quantiles * total, side="right"), len(sums) - 1)
+    return found, over(1.0, np.sqrt(factor * (np.sqrt(a[found]) * np.sqrt(b[found]) / total)))

@@ -4,9 +4,9 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gpurandla.backends.arrays import spans
-from gpurandla.backends.cpu.jit import kernel
+from gpurandla.backends.cpu.jit import kernel, scaled_square
 from gpurandla.backends.cpu.threads import split
-from gpurandla.backends.protocol import Array
+from gpurandla.backends.protocol import Array, SparseMatrix
 
 _QUERIES, _POINTS = 128, 1024  # a tile of scores that stays in the second-level cache
 _RUN = 64  # scores tested at once, since almost none beats the worst one kept
@@ -55,3 +55,48 @@ def add_rows(table: Array, rows: Array, weights: Array, values: Array) -> None:
             target, weight = table[rows[i, t]], weights[i, t]
             for j in range(values.shape[1]):
                 target[j] += weight * values[i, j]
+
+
+def merge_smallest(scores: Array, offset: int, values: Array, indices: Array) -> None:
+    _insert(np.ascontiguousarray(scores), offset, values, indices)
+
+
+@kernel
+def _squared_gaps(Q: Array, X: Array, candidates: Array, scale: float, out: Array) -> None:
+    for i in range(len(Q)):
+        for k in range(candidates.shape[1]):
+            row, total = X[candidates[i, k]], 0.0
+            for j in range(len(row)):
+                total += scaled_square(scale * row[j] - Q[i, j], 1.0)
+            out[i, k] = total
+
+
+def squared_gaps(Q: Array, X: Array, candidates: Array, scale: float) -> Array:
+    out = np.empty(candidates.shape)
+
+    def work(first: int, last: int) -> None:
+        _squared_gaps(Q[first:last], X, candidates[first:last], scale, out[first:last])
+
+    split(work, len(Q), out.size * X.shape[1])
+    return out
+
+
+@kernel
+def _triangles(indptr: Array, indices: Array, first: int, last: int, marks: Array) -> int:
+    found = 0
+    for u in range(first, last):
+        for p in range(indptr[u], indptr[u + 1]):
+            marks[indices[p]] = 1
+        for p in range(indptr[u], indptr[u + 1]):
+            for q in range(np.uint64(indptr[indices[p]]), np.uint64(indptr[indices[p] + 1])):
+                found += marks[np.uint64(indices[q])]
+        for p in range(indptr[u], indptr[u + 1]):
+            marks[indices[p]] = 0
+    return found
+
+
+def triangles(L: SparseMatrix) -> float:
+    def work(first: int, last: int) -> int:
+        return _triangles(L.indptr, L.indices, first, last, np.zeros(L.shape[0], np.uint8))
+
+    return float(sum(split(work, L.shape[0], 16 * L.nnz, fine=True)))

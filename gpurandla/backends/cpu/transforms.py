@@ -9,6 +9,7 @@ import numpy as np
 
 from gpurandla.backends.arrays import as_real
 from gpurandla.backends.cpu.jit import kernel
+from gpurandla.backends.cpu.random import words
 from gpurandla.backends.cpu.simd import (
     LINE_BYTES,
     aligned_zeros,
@@ -21,7 +22,8 @@ from gpurandla.backends.cpu.simd import (
 )
 from gpurandla.backends.cpu.strips import column_source, pack_strip
 from gpurandla.backends.cpu.threads import split
-from gpurandla.backends.protocol import Array, Chains, PrunedTransform
+from gpurandla.backends.protocol import Array, Chains, PrunedTransform, Subsampling
+from gpurandla.backends.sampling import key_mask
 
 _STRIPS = 16  # gathered together, so that each visit to a row reads a kilobyte
 
@@ -107,6 +109,30 @@ def _transform_packed(
     for strip in range(count):
         pack_strip(source, first + strip * lanes(packed), packed)
         _transform_strips(packed, np.int64(0), (strip, np.int64(1)), plan, work, sums)
+
+
+def plan_transform(S: Subsampling, groups: slice, dtype: Any) -> PrunedTransform:
+    size, slots, which = S.groups * S.length, np.arange(S.length), np.arange(S.groups)[groups, None]
+    outputs, angles = S.outputs[: S.d] & key_mask(size), slots[: S.length // 2] / S.length
+    if S.hartley:
+        bits = np.arange(S.length.bit_length() - 1)
+        slots = (((slots[:, None] >> bits) & 1) << bits[::-1]).sum(axis=1)
+        picks = np.stack([outputs % S.length, -outputs % S.length], axis=1)
+        weights = _on_circle(which * outputs % size / size)
+    else:
+        picks = np.stack([outputs // S.groups] * 2, axis=1)
+        weights = (1.0 - 2.0 * (np.bitwise_count(which & outputs) & 1))[..., None] * [1, 0]
+    positions = slots * S.groups + which
+    rows, first_words = S.rows[positions] & key_mask(size), words(S.signs, positions.ravel(), 1)
+    signs, sources = 1 - 2 * (first_words >> 31).reshape(rows.shape), np.where(rows < S.n, rows, -1)
+    signs, weights, twiddles = (
+        x.astype(dtype) for x in (signs, weights * S.d**-0.5, _on_circle(angles))
+    )
+    return PrunedTransform(S.hartley, sources, signs, picks, weights, twiddles)
+
+
+def _on_circle(turns: Array) -> Array:
+    return np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=-1)
 
 
 def transform(plan: PrunedTransform, A: Array) -> Array:

@@ -11,6 +11,8 @@ from gpurandla.backends.protocol import Array
 
 def assign(out: Array, X: Array) -> None:
     """out[...] = X, for arrays of one shape, or a matrix X that serves a whole stack."""
+    if not out.size:
+        return
     if out.ndim > 1 and abs(out.strides[-2]) < abs(out.strides[-1]):
         out, X = transpose(out), transpose(X)
     is_ours = X.dtype in (out.dtype, double_dtype(out.dtype)) and out.dtype.kind in "fc"

@@ -8,7 +8,7 @@ import cupyx.scipy.linalg
 import numpy as np
 
 from gpurandla.backends import small
-from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, transpose
+from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, real_dtype, transpose
 from gpurandla.backends.cuda.copies import assign as assign
 from gpurandla.backends.cuda.copies import converted as converted
 from gpurandla.backends.cuda.copies import copied as copied
@@ -27,24 +27,28 @@ from gpurandla.backends.cuda.products import matmul as matmul
 from gpurandla.backends.cuda.products import minus_product as minus_product
 from gpurandla.backends.cuda.products import rounded as rounded
 from gpurandla.backends.cuda.products import subtract_product as subtract_product
+from gpurandla.backends.cuda.qr import householder as householder
+from gpurandla.backends.cuda.qr import pivots as pivots
+from gpurandla.backends.cuda.qr import reflect as reflect
+from gpurandla.backends.cuda.qr import swap_columns as swap_columns
 from gpurandla.backends.cuda.reductions import column_dots as column_dots
 from gpurandla.backends.cuda.reductions import column_moments as column_moments
 from gpurandla.backends.cuda.reductions import norm as norm
 from gpurandla.backends.cuda.reductions import peaks as peaks
 from gpurandla.backends.cuda.reductions import remove_phases as remove_phases
 from gpurandla.backends.cuda.reductions import squared_norms as squared_norms
+from gpurandla.backends.cuda.steps import sweep as sweep
 from gpurandla.backends.protocol import Array, Eigenpairs
 
-_PIVOT_TEAM = 8  # lanes to a candidate: a whole memory sector, and few shuffles
 # One block does the whole of a matrix in our kernels. Above these orders cuSOLVER's many blocks
 # should be worth the calls around them.
 _CHOLESKY_ORDER, _JACOBI_ORDER = 384, 128
 _ROTATION_BYTES = 48  # as in jacobi.cu
 
 
-def sweep(A: Array, X: Array, U: Array) -> tuple[Array, Array]:
-    Y = matmul(A, X) + U
-    return Y, inner(A, Y)
+def cholesky(G: Array) -> Array:
+    with cupyx.errstate(linalg="raise"):
+        return cupy.linalg.cholesky(G)
 
 
 def inverse_cholesky(G: Array) -> Array:
@@ -135,9 +139,15 @@ def svd(A: Array) -> tuple[Array, Array, Array]:
     return Q @ U, s, Vh
 
 
-def solve(G: Array, B: Array) -> Array:
-    with cupyx.errstate(linalg="ignore"):
-        return cupy.linalg.solve(G, B)
+def solve_definite(G: Array, shift: float, B: Array) -> Array:
+    diagonal = G.diagonal()
+    diagonal += shift
+    with cupyx.errstate(linalg="ignore"):  # the shift rules out a failure, and a check would wait
+        return cholesky_solve(cupy.linalg.cholesky(G), B)
+
+
+def cholesky_solve(L: Array, B: Array) -> Array:
+    return solve_triangular(adjoint(L), solve_triangular(L, B, lower=True))
 
 
 def solve_triangular(R: Array, B: Array, lower: bool = False) -> Array:
@@ -149,23 +159,13 @@ def inverse_upper(R: Array) -> Array:
     return solve_triangular(R, cupy.eye(len(R), dtype=R.dtype))
 
 
-def pivots(B: Array, count: int) -> Array:
-    candidates = B.T.copy(order="C")
-    (rows, length), norms = candidates.shape, squared_norms(candidates, 1, 1.0)
-    chosen, team = [], _PIVOT_TEAM
-    for _ in range(count):
-        chosen.append(norms.argmax().astype(np.int64).reshape(1))
-        arguments = candidates, rows, length, team, chosen[-1], norms
-        launch("pivot_step", (B.dtype,), blocks_for(rows * team), *arguments)
-    return cupy.concatenate(chosen)
-
-
 def gather(A: Array, rows: Array, weights: Array) -> Array:
     by_rows = bool(A.flags.c_contiguous)
     source = A if by_rows else A.T
     shape = (len(rows), A.shape[1]) if by_rows else (A.shape[1], len(rows))
     out = cupy.empty(shape, dtype=A.dtype)
-    picks, weights = cupy.ascontiguousarray(rows, dtype=np.int64), cupy.ascontiguousarray(weights)
+    picks = cupy.ascontiguousarray(rows, dtype=np.int64)
+    weights = in_rows(converted(weights, real_dtype(A.dtype)))
     arguments = source, source.shape[1], picks, weights, by_rows, out, *shape
     launch("gather_scaled", (A.dtype,), blocks_for(out.size), *arguments)
     return out if by_rows else out.T

@@ -8,6 +8,7 @@ import cupy
 import cupyx.scipy.sparse
 import scipy.sparse
 
+from gpurandla.backends.cuda import libraries
 from gpurandla.backends.cuda.cards import costs as costs
 from gpurandla.backends.cuda.precision import full_precision
 from gpurandla.backends.cuda.staging import Staging
@@ -23,7 +24,7 @@ def problem() -> str | None:
         count = cupy.cuda.runtime.getDeviceCount()
     except cupy.cuda.runtime.CUDARuntimeError as error:
         return f"CuPy {cupy.__version__} is installed, but CUDA reports {error}"
-    return None if count else "CUDA reports no GPU"
+    return libraries.problem() if count else "CUDA reports no GPU"
 
 
 def describe() -> list[str]:

@@ -1,6 +1,7 @@
 """The one way to launch a kernel. CuPy checks nothing, so everything is checked here."""
 
 import functools
+import time
 from typing import Any
 
 import cupy
@@ -8,8 +9,9 @@ import numpy as np
 
 from gpurandla.backends.cuda import sources
 from gpurandla.backends.cuda.sources import C_TYPES, TEMPLATE_RANGES, Kernel, Parameter
+from gpurandla.notices import compiled_for
 
-BLOCK = 256  # as in transforms.cu
+BLOCK = 256
 ROOM_BYTES = 64  # of shared memory for a reduction over a block, as in common.cuh
 MAX_SHARED_BYTES = 48 << 10  # what every GPU grants without an attribute
 _MAX_GRID = (2**31 - 1, 65_535, 65_535)
@@ -20,13 +22,15 @@ _C_NAMES = {dtype: name for name, dtype in C_TYPES.items()}
 @functools.cache
 def _compiled(kernel: Kernel, types: tuple[str, ...], device: int) -> tuple[Any, list[Parameter]]:
     """One instantiation a module, so that a first call compiles only what it runs."""
-    expression = kernel.expression(types)
+    expression, start = kernel.expression(types), time.perf_counter()
     module = cupy.RawModule(
         code=sources.family_source(kernel.family),
         options=sources.OPTIONS,
         name_expressions=[expression],
     )
-    return module.get_function(expression), kernel.parameters(types)
+    function = module.get_function(expression)
+    compiled_for(time.perf_counter() - start)
+    return function, kernel.parameters(types)
 
 
 @functools.cache
@@ -47,6 +51,11 @@ def blocks_for(jobs: int) -> tuple[int]:
 def block_each(jobs: int) -> tuple[int]:
     """The grid of a kernel whose blocks stride over `jobs`."""
     return (min(jobs, resident_blocks()),)
+
+
+def team_for(count: int, most: int = 32) -> int:
+    """The lanes that share `count` entries: a power of two, by default at most a warp."""
+    return min(most, 1 << (max(count, 1) - 1).bit_length())
 
 
 def strided(X: Any) -> tuple[Any, int, int, int, int]:

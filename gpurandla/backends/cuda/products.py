@@ -66,7 +66,8 @@ def gemm(
 ) -> Array:
     """out <- alpha A B + beta out, with conj(A) if asked. A single matrix serves a whole stack."""
     if out.size == 0 or A.shape[-1] == 0:
-        out[...] = beta * out if beta else 0
+        if out.size and beta != 1:
+            out[...] = beta * out if beta else 0
         return out
     A, B, C = converted(A, out.dtype), converted(B, out.dtype), out
     if flipped := _leading_dimension(C) is None:

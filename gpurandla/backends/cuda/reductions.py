@@ -21,6 +21,7 @@ from gpurandla.backends.cuda.launch import (
     launch,
     resident_blocks,
     strided,
+    team_for,
 )
 from gpurandla.backends.protocol import TIE, Array
 
@@ -79,7 +80,7 @@ def _line_sums(name: str, arrays: list[Array], axis: int, scale: float, count: i
     if axis == 0:
         piece, team, threads = _COLUMN_PIECE, 0, columns * -(-rows // _COLUMN_PIECE)
     else:
-        piece, team = _ROW_PIECE, min(32, 1 << (columns - 1).bit_length())
+        piece, team = _ROW_PIECE, team_for(columns)
         threads = rows * -(-columns // piece) * team
     arguments = *arrays, rows, columns, piece, team, float(scale), out
     launch(name, (arrays[0].dtype,), blocks_for(threads), *arguments)

@@ -1,22 +1,82 @@
 """Selection and counting on a GPU."""
 
+import math
+
 import cupy
 
 from gpurandla.backends.arrays import spans
 from gpurandla.backends.cuda import device
-from gpurandla.backends.cuda.launch import blocks_for, launch
-from gpurandla.backends.protocol import Array
+from gpurandla.backends.cuda.copies import in_rows
+from gpurandla.backends.cuda.launch import block_each, blocks_for, launch, resident_blocks, team_for
+from gpurandla.backends.cuda.products import matmul
+from gpurandla.backends.cuda.sparse import kernel_arguments
+from gpurandla.backends.protocol import Array, SparseMatrix
+
+_CAPACITY = 2048  # as in selection.cu
+_LEAST_PIECE = 4096  # scores for a block, or sorting its list would be most of its work
+_MANY_QUERIES = 16  # for each resident block; from there on a thread for each fills the card
+
+
+def _are_few(queries: int, count: int) -> bool:
+    return queries < _MANY_QUERIES * resident_blocks() and count <= _CAPACITY // 2
 
 
 def keep_smallest(Q: Array, P: Array, offset: int, values: Array, indices: Array) -> None:
-    kept = values.T.copy(order="C"), indices.T.copy(order="C")
     for span in spans(len(P), device.tile_bytes // (len(Q) * Q.itemsize)):
-        scores = cupy.ascontiguousarray(P[span] @ Q.T)
-        arguments = scores, *scores.shape, offset + span.start, values.shape[1], *kept
-        launch("keep_smallest", (Q.dtype,), blocks_for(len(Q)), *arguments)
+        scores = matmul(P[span], Q.T).T if _are_few(*values.shape) else matmul(Q, P[span].T)
+        merge_smallest(scores, offset + span.start, values, indices)
+
+
+def merge_smallest(scores: Array, offset: int, values: Array, indices: Array) -> None:
+    if _are_few(*values.shape):
+        _by_blocks(in_rows(scores), offset, values, indices)
+    else:
+        _by_threads(in_rows(scores.T), offset, values, indices)
+
+
+def _by_threads(scores: Array, offset: int, values: Array, indices: Array) -> None:
+    kept = values.T.copy(order="C"), indices.T.copy(order="C")
+    arguments = scores, *scores.shape, offset, values.shape[1], *kept
+    launch("keep_smallest", (scores.dtype,), blocks_for(len(values)), *arguments)
     values[...], indices[...] = kept[0].T, kept[1].T
+
+
+def _by_blocks(scores: Array, offset: int, values: Array, indices: Array) -> None:
+    """Blocks share out the points of each query, and their lists are merged with the old one."""
+    (queries, points), count = scores.shape, values.shape[1]
+    piece = max(_LEAST_PIECE, -(-scores.size // resident_blocks()))
+    lists = [
+        cupy.empty((queries, (-(-points // piece) + 1) * count), X.dtype) for X in (values, indices)
+    ]
+    lists[0][:, -count:], lists[1][:, -count:] = values, indices
+
+    def select(scores: Array, labels: Array, piece: int, out: list[Array]) -> None:
+        launch(
+            "smallest_of_pieces",
+            (scores.dtype,),
+            block_each(queries * -(-scores.shape[1] // piece)),
+            *(scores, labels.size > 0, labels, *scores.shape, piece, offset, count, math.inf),
+            *(out[0].shape[1], *out),
+            shared=_CAPACITY * (8 + scores.itemsize) + 4,
+        )
+
+    select(scores, indices[:0], piece, lists)
+    select(lists[0], lists[1], lists[0].shape[1], [values, indices])
 
 
 def add_rows(table: Array, rows: Array, weights: Array, values: Array) -> None:
     for t in range(rows.shape[1]):
         cupy.add.at(table, rows[:, t], weights[:, t, None] * values)
+
+
+def squared_gaps(Q: Array, X: Array, candidates: Array, scale: float) -> Array:
+    out, team = cupy.empty(candidates.shape), team_for(X.shape[1])
+    arguments = Q, X, X.shape[1], in_rows(candidates), *candidates.shape, team, scale, out
+    launch("squared_gaps", (X.dtype,), blocks_for(out.size * team), *arguments)
+    return out
+
+
+def triangles(L: SparseMatrix) -> float:
+    total, (indptr, indices, _, *sizes) = cupy.zeros(1), kernel_arguments(L)
+    launch("count_triangles", (indices.dtype,), blocks_for(L.nnz), indptr, indices, *sizes, total)
+    return float(total.get()[0])

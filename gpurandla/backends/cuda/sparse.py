@@ -14,7 +14,7 @@ import numpy as np
 from gpurandla.backends import host_elimination
 from gpurandla.backends.arrays import cast, conj, real_dtype
 from gpurandla.backends.cuda.copies import in_rows
-from gpurandla.backends.cuda.launch import BLOCK, blocks_for, launch
+from gpurandla.backends.cuda.launch import BLOCK, blocks_for, launch, team_for
 from gpurandla.backends.protocol import Array, SparseMatrix
 
 _WARP_CHUNK, _THREAD_CHUNK = 512, 32  # stored entries for each search of `indptr`
@@ -68,7 +68,7 @@ def _launch_by_chunks(name: str, A: SparseMatrix, mode: int, X: Array, *outputs:
 
 def _team_and_chunk(width: int) -> tuple[int, int]:
     """The lanes that share a chunk of entries, and its length: a warp gets the same in any case."""
-    team = min(32, 1 << (width - 1).bit_length())
+    team = team_for(width)
     return team, max(_THREAD_CHUNK, _WARP_CHUNK * team // 32)
 
 
@@ -120,11 +120,15 @@ def substitution(F: Any, transposed: bool) -> Callable[[Array], None]:
     host_elimination().dependency_levels(F.indptr, F.indices, transposed, levels)
     sizes = np.bincount(levels)
     schedule = np.argsort(levels, kind="stable"), np.r_[0, np.cumsum(sizes)]
-    arrays = [cupy.asarray(x) for x in (F.indptr, F.indices, F.data, *schedule)]
+    longest = np.maximum.reduceat(np.diff(F.indptr)[schedule[0]], schedule[1][:-1])
+    teams = np.array([team_for(int(length) // 4) for length in longest], np.int32)
+    arrays = [cupy.asarray(x) for x in (F.indptr, F.indices, F.data, *schedule, teams)]
 
     def solve(X: Array) -> None:
         width, first = X.shape[1], 1  # the rows of level 0 wait for nothing
-        for wide, run in itertools.groupby(sizes[1:] * width, lambda jobs: jobs > 4 * BLOCK):
+        for wide, run in itertools.groupby(
+            (sizes * teams)[1:] * width, lambda jobs: jobs > 4 * BLOCK
+        ):
             jobs = list(run)
             for step in jobs if wide else [BLOCK]:
                 last, grid = first + (1 if wide else len(jobs)), blocks_for(int(step))

@@ -48,7 +48,7 @@ def _build(source, scheduler, *flags):
     names = [kernel.expression(types) for kernel, types in instantiations(source)]
     entries = "".join(f'{{"{name}", entry<{name}>()}},\n' for name in names)
     program = (
-        f'#include "{scheduler}"\n{source}\n#include "entry.hpp"\n'
+        f'#include "{scheduler}"\n#line 1\n{source}\n#include "entry.hpp"\n'
         f"const std::map<std::string, Entry> ENTRIES = {{{entries}}};\n"
     )
     headers = "".join(path.read_text() for path in sorted(HERE.glob("*.hpp")))
@@ -76,6 +76,7 @@ def _library(source):
     flags = "-O2", "-shared", "-fPIC", "-fcf-protection=none"
     library = ctypes.PyDLL(_build(source, "fibers.hpp", *flags))  # PyDLL: one launch at a time
     library.signature.restype, library.emulate.restype = ctypes.c_char_p, ctypes.c_bool
+    library.emulate_last_block.restype = ctypes.c_bool
     return library
 
 
@@ -84,8 +85,7 @@ def signature(source, name):
     return parse_signature(_library(source).signature(name.encode()).decode())
 
 
-def run(source, name, shape, arguments):
-    """`shape` is (grid x, y, z, threads, shared bytes); arguments are NumPy arrays and scalars."""
+def _call(entry, source, name, shape, arguments):
     passed = [(value.dtype, isinstance(value, np.ndarray)) for value in arguments]
     if passed != signature(source, name):
         raise TypeError(f"{name} was compiled for {signature(source, name)}, but got {passed}")
@@ -93,8 +93,18 @@ def run(source, name, shape, arguments):
         np.array(np.uintp(v.ctypes.data) if isinstance(v, np.ndarray) else v) for v in arguments
     ]
     pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
-    if not _library(source).emulate(name.encode(), (ctypes.c_uint * 5)(*shape), pointers):
+    return getattr(_library(source), entry)(name.encode(), (ctypes.c_uint * 5)(*shape), pointers)
+
+
+def run(source, name, shape, arguments):
+    """`shape` is (grid x, y, z, threads, shared bytes); arguments are NumPy arrays and scalars."""
+    if not _call("emulate", source, name, shape, arguments):
         raise RuntimeError(f"{name}: some threads wait at a barrier that others never reach")
+
+
+def last_block_survives(source, name, shape, arguments):
+    """Whether the last block of the grid runs without touching protected memory."""
+    return _call("emulate_last_block", source, name, shape, arguments)
 
 
 def record(name, shape, arguments):
@@ -105,14 +115,15 @@ def record(name, shape, arguments):
     return b"".join(struct.pack("Q", len(field)) + field for field in fields)
 
 
-def replay(source, sanitizer, launches):
-    """Run recorded launches on real threads under a sanitizer."""
+def replay(source, sanitizer, launches, skipped_line=0):
+    """Run recorded launches on real threads under a sanitizer, without the barrier on that line."""
     flags = "-O1", "-DREPLAY", "-pthread", f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all"
     command = [_build(source, "threads.hpp", *flags)]
     # The sanitizers of older compilers cannot cope with a widely randomized address space.
     if shutil.which("setarch") and subprocess.run(["setarch", "-R", "true"]).returncode == 0:
         command = ["setarch", "-R", *command]
     options = {"TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0"}
+    options["SKIPPED_LINE"] = str(skipped_line)
     return subprocess.run(
         command,
         input=b"".join(launches),

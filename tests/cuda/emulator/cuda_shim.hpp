@@ -24,6 +24,7 @@ struct Launch {
   Dim3 grid;
   unsigned threads;
   size_t shared;
+  size_t first_block = 0;
 };
 
 struct Block {
@@ -54,7 +55,9 @@ inline void enter(const Launch &launch, Block &block, size_t index) {
   shared_memory = reinterpret_cast<unsigned char (*)[]>(block.memory);
 }
 
-inline void __syncthreads() { current_block->all.wait(); }
+// A test leaves out the barrier on one line of the source, to see that a sanitizer misses it.
+static const int SKIPPED_LINE = getenv("SKIPPED_LINE") ? atoi(getenv("SKIPPED_LINE")) : 0;
+#define __syncthreads() (__LINE__ == SKIPPED_LINE ? void() : current_block->all.wait())
 
 template <class V> V __shfl_xor_sync(unsigned mask, V value, int distance) {
   static_assert(sizeof(V) <= 8, "CUDA shuffles only built-in types");
@@ -85,3 +88,20 @@ inline void sincospi(double x, double *sine, double *cosine) {
 // The emulator is built without contraction, so plain operators round as these do.
 inline float __fmul_rn(float a, float b) { return a * b; }
 inline float __fadd_rn(float a, float b) { return a + b; }
+
+inline void sincospif(float x, float *sine, float *cosine) {
+  *sine = float(sin(M_PI * x));
+  *cosine = float(cos(M_PI * x));
+}
+
+inline int __clz(int x) { return x ? __builtin_clz(x) : 32; }
+inline int __popcll(unsigned long long x) { return __builtin_popcountll(x); }
+inline unsigned __brev(unsigned x) {
+  unsigned reversed = 0;
+  for (int bit = 0; bit < 32; ++bit)
+    reversed |= (x >> bit & 1) << (31 - bit);
+  return reversed;
+}
+
+// CUDA overloads these for float.
+using std::fabs, std::frexp, std::ldexp, std::sqrt;

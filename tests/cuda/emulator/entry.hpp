@@ -1,4 +1,6 @@
 // Comes after the kernels: a table of their instantiations, and the ways to call one.
+#include <csetjmp>
+#include <csignal>
 #include <cstdio>
 #include <cxxabi.h>
 #include <map>
@@ -31,6 +33,18 @@ extern "C" const char *signature(const char *name) {
 extern "C" bool emulate(const char *name, const unsigned *shape, void **arguments) {
   return run_grid(
       {ENTRIES.at(name).body, arguments, {shape[0], shape[1], shape[2]}, shape[3], shape[4]});
+}
+
+// Runs only the last block of a grid. False if it touches protected memory.
+extern "C" bool emulate_last_block(const char *name, const unsigned *shape, void **arguments) {
+  static sigjmp_buf escape;
+  const auto before = signal(SIGSEGV, [](int) { siglongjmp(escape, 1); });
+  const bool survived = !sigsetjmp(escape, 1);
+  if (survived)
+    run_grid(
+        {ENTRIES.at(name).body, arguments, {shape[0], 1, 1}, shape[3], shape[4], shape[0] - 1});
+  signal(SIGSEGV, before);
+  return survived;
 }
 
 #ifdef REPLAY

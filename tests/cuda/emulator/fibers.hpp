@@ -70,7 +70,8 @@ inline bool run_grid(const Launch &launch) {
   alignas(64) static char stacks[1024][STACK];
   std::vector<Fiber> fibers(launch.threads);
   current_launch = &launch;
-  for (size_t index = 0; index < size_t(launch.grid.x) * launch.grid.y * launch.grid.z; ++index) {
+  for (size_t index = launch.first_block;
+       index < size_t(launch.grid.x) * launch.grid.y * launch.grid.z; ++index) {
     Block block(launch);
     enter(launch, block, index);
     for (unsigned t = 0; t < launch.threads; ++t) {

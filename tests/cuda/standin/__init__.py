@@ -23,6 +23,15 @@ def _module(name, real, members, register=True):
     return module
 
 
+def _library(name):
+    """CuPy loads these on first use, and the real ones cannot be imported here."""
+    if name in Machine.missing_libraries:
+        raise ImportError(f'Failure finding "lib{name}.so"')
+    if name not in ("cublas", "cusolver", "cusparse", "nvrtc"):
+        raise AttributeError(name)
+    return cublas if name == "cublas" else types.SimpleNamespace(getVersion=lambda: (13, 0))
+
+
 def install():
     cuda_members = {
         "runtime": _module("cupy.cuda.runtime", real_cupy.cuda.runtime, runtime.RUNTIME),
@@ -46,7 +55,7 @@ def install():
         ),
         "_core": _module("cupy._core", real_cupy._core, compute_types, register=False),
     }
-    cupy_members["cuda"].cublas = cublas  # the real one cannot be imported without its library
+    cupy_members["cuda"].__getattr__ = _library
     _module("cupy", real_cupy, cupy_members)
     kinds = {kind.__name__: kind for kind in sparse.CLASSES.values()}
     scipy_members = {

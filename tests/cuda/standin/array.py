@@ -5,7 +5,16 @@ import types
 
 import numpy as np
 
-from tests.cuda.standin.state import TF32, Machine, check_call, count, like, real_cupy, thread
+from tests.cuda.standin.state import (
+    TF32,
+    Compute,
+    Machine,
+    check_call,
+    count,
+    like,
+    real_cupy,
+    thread,
+)
 
 _REAL = real_cupy.ndarray
 
@@ -19,6 +28,7 @@ def unwrap(value, *, sequences=False):
     if isinstance(value, ndarray):
         if value._device != thread.device:
             raise ValueError(f"an array on GPU {value._device} was used on GPU {thread.device}")
+        Compute.uses(value._array)
         return value._array
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
@@ -122,11 +132,12 @@ class ndarray:
         count("syncs")
         count("bytes_to_host", self.nbytes)
         Machine.fetched.append(self.shape)
+        Compute.finished = Compute.clock
         return self._array.copy(order)
 
     @like(_REAL.set)
     def set(self, arr, stream=None):
-        target = unwrap(self)
+        target = unwrap(self) if stream is None else self._array
         if (arr.shape, arr.dtype) != (self.shape, self.dtype) or not self.flags.c_contiguous:
             raise ValueError("set needs a contiguous array of the same shape and dtype")
         count("bytes_to_device", self.nbytes)
@@ -164,6 +175,11 @@ class ndarray:
     @like(_REAL.copy)
     def copy(self, order="C"):
         return wrap(unwrap(self).copy(order), "K")
+
+    @like(_REAL.sort)
+    def sort(self):
+        count("calls")
+        unwrap(self).sort()
 
     def conj(self):
         return wrap(unwrap(self).conj()) if self.dtype.kind == "c" else self

@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 
 from tests.cuda.standin.array import product
-from tests.cuda.standin.state import count, thread
+from tests.cuda.standin.state import Compute, count, thread
 
 _DTYPES = {0: np.float32, 1: np.float64, 4: np.complex64, 5: np.complex128}
 _FULL, _TF32 = {4: 68, 8: 70}, 77
@@ -27,6 +27,7 @@ def _matrices(pointer, code, leading, step, batch, shape, operation=0):
         raise ValueError(f"an array on GPU {pointer.device} was used on GPU {thread.device}")
     if array.dtype != _DTYPES[code] or leading < rows or step < 0:
         raise ValueError("CUBLAS_STATUS_INVALID_VALUE")
+    Compute.uses(array)
     strides = step * size, size, leading * size
     view = np.lib.stride_tricks.as_strided(array, (batch, rows, columns), strides)
     if np.lib.array_utils.byte_bounds(view)[1] > np.lib.array_utils.byte_bounds(array)[1]:

@@ -164,7 +164,7 @@ LINALG = {
         "eigvalsh": "C",
         "svd": "C",
         "qr": "F",
-        "solve": "F",
+        "inv": "F",
     }.items()
 }
 

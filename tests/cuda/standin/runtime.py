@@ -6,7 +6,7 @@ import numpy as np
 
 from tests.cuda import emulator
 from tests.cuda.standin.array import ndarray, unwrap
-from tests.cuda.standin.state import Machine, count, like, real_cupy, real_cupyx, thread
+from tests.cuda.standin.state import Compute, Machine, count, like, real_cupy, real_cupyx, thread
 
 
 class CUDARuntimeError(RuntimeError):
@@ -22,6 +22,7 @@ def getDeviceCount():
 RUNTIME = {
     "CUDARuntimeError": CUDARuntimeError,
     "getDeviceCount": getDeviceCount,
+    "runtimeGetVersion": lambda: 13000,
     "getDevice": lambda: thread.device,
     "getDeviceProperties": lambda index: {
         "name": b"Emulator",
@@ -52,11 +53,14 @@ class Stream:
     """Copies run as late as the rules allow, and until then their targets hold nonsense."""
 
     def __init__(self, non_blocking=False):
-        self._copies, self._done = [], 0
+        self._copies, self._done, self._after = [], 0, 0
 
     def _enqueue(self, target, source):
         if not getattr(source, "_pinned", False):
             raise ValueError("a copy from pageable memory would not overlap with anything")
+        owner = id(target if target.base is None else target.base)
+        if Compute.last_use.setdefault(owner, 0) > max(self._after, Compute.finished):
+            raise RuntimeError("a copy would overwrite memory that queued work still reads")
         target.view(np.uint8)[...] = 0xFF
         self._copies.append((target, source))
 
@@ -70,6 +74,8 @@ class Stream:
         return Event(self, len(self._copies))
 
     def wait_event(self, event):
+        if event._stream is get_current_stream():
+            self._after = max(self._after, event._clock)
         event._stream._run(event._position)
 
     def synchronize(self):
@@ -79,7 +85,7 @@ class Stream:
 
 class Event:
     def __init__(self, stream, position):
-        self._stream, self._position = stream, position
+        self._stream, self._position, self._clock = stream, position, Compute.clock
 
     def synchronize(self):
         self._stream._run(self._position)

@@ -26,9 +26,23 @@ class Machine:
     compute_type = real_cupy._core._routines_linalg.COMPUTE_TYPE_DEFAULT  # TF32 under CUPY_TF32=1
     fetched = collections.deque(maxlen=1000)  # noqa: RUF012 (the shapes last copied to the host)
     gpus = 0
+    missing_libraries = ()
     counts = collections.Counter()  # noqa: RUF012 (there is one machine)
     on_launch = None  # called with (source, name, shape, arguments)
     largest_allocation = float("inf")
+
+
+class Compute:
+    """Work on the compute stream runs at once here, but counts as pending until it is awaited."""
+
+    clock = finished = 0
+    last_use = {}  # noqa: RUF012 (by the id of each buffer that another stream copies into)
+
+    @classmethod
+    def uses(cls, array):
+        if id(owner := array if array.base is None else array.base) in cls.last_use:
+            cls.clock += 1
+            cls.last_use[id(owner)] = cls.clock
 
 
 class _Thread(threading.local):

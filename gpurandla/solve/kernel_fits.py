@@ -1,0 +1,138 @@
+"""The three ways to fit a kernel model: on centres, by Cholesky, and by preconditioned CG."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpurandla.backends import Array, to_host
+from gpurandla.backends.arrays import added, finite_scale, nonzero_or_one, norm, over
+from gpurandla.backends.keys import Key
+from gpurandla.backends.sampling import Sampler, permutation
+from gpurandla.linalg.cg import cg
+from gpurandla.operators import Operator
+from gpurandla.operators.stored import stored
+from gpurandla.solve.kernels import Kernel, regular_inverse_cholesky
+from gpurandla.solve.rpcholesky import rp_cholesky
+from gpurandla.tracing import phase
+
+_POOL_ENTRIES = 1 << 25  # the largest Cholesky factor that choosing centres may hold
+_CHECKED_POINTS = 256
+_SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-9)  # of each diagonal entry
+
+
+class Problem(NamedTuple):
+    kernel: Kernel
+    X: Operator
+    y: Array
+    alpha: float
+
+
+class KernelFit(NamedTuple):
+    chosen: Array  # the rows that are centres
+    coefficients: Array
+    error: float
+    gap: float  # what the target is compared with
+    n_iter: int = 0
+
+
+def on_centers(problem: Problem, count: int, by_pivots: bool, key: Key) -> KernelFit:
+    """Solve (K_cn K_nc + alpha K_cc) W = K_cn y. `gap` estimates the distance to the exact fit.
+
+    For that, some points are made centres too. The exact fit has every point as a centre, so the
+    change at these few stands for the change that all would see.
+    """
+    kernel, X, y, alpha = problem
+    xp, n, chosen = X.backend.xp, X.shape[0], _choose_centers(problem, count, by_pivots, key)
+    shares = (y * y).sum(axis=1)
+    sampler = Sampler(over(shares, shares.sum()) + 1 / n)
+    extra, weights = sampler.draw_distinct(key.child("extra"), min(max(64, count // 4), 256))
+    centers, c = stored(X.rows(xp.concatenate([chosen, extra]))), len(chosen)
+    core = xp.concatenate(list(kernel.over_tiles(centers, centers, lambda K, _: K)))
+    whitener = regular_inverse_cholesky(core)  # triangular, so its corner serves the centres alone
+    # Squaring K_nc is harmless while alpha is large. Otherwise whiten first, at twice the cost.
+    whiten = alpha < 2e-7 * n * float(core.diagonal().max())
+
+    def normal_equations(K: Array, rows: slice) -> Array:
+        F = K @ whitener if whiten else K
+        return xp.concatenate([F.T @ F, F.T @ y[rows]], axis=1)
+
+    with phase("normal_equations"):
+        total, size = added(kernel.over_tiles(X, centers, normal_equations)), len(core)
+    root = regular_inverse_cholesky(total[:, :size] + alpha * (xp.eye(size) if whiten else core))
+
+    def coefficients(k: int) -> Array:
+        W = root[:k, :k] @ (root[:k, :k].T @ total[:k, size:])
+        return whitener[:k, :k] @ W if whiten else W
+
+    W, better = coefficients(c), core[c:] @ coefficients(size)
+    # Draws of weight 1 / sqrt(p) make sums over the sample stand for sums over all points.
+    change, varying, whole = (
+        norm(weights[:, None] * M, 0)
+        for M in (better - core[c:, :c] @ W, better - y.mean(axis=0), better)
+    )
+    gap = over(change, xp.minimum(xp.maximum(varying, 0.01 * whole), whole)).max()
+    sample = kernel.rows(X, permutation(X.backend, key.child("check"), n)[:_CHECKED_POINTS])
+    explained = norm(kernel.between(sample, centers)[:, :c] @ whitener[:c, :c]) ** 2
+    missed = 1 - explained / nonzero_or_one(kernel(sample, sample).trace())
+    return KernelFit(chosen, W, max(float(missed), 0.0), float(gap))
+
+
+def _choose_centers(problem: Problem, count: int, by_pivots: bool, key: Key) -> Array:
+    X = problem.X
+    shuffled = permutation(X.backend, key.child("centers"), X.shape[0])
+    if not by_pivots:
+        return shuffled[:count]
+    pool = shuffled[: max(_POOL_ENTRIES // count, 2 * count)]
+    with phase("rpcholesky"):
+        return pool[rp_cholesky(problem.kernel, stored(X.rows(pool)), count, key)[0]]
+
+
+def by_cholesky(problem: Problem) -> KernelFit:
+    kernel, X, y, alpha = problem
+    backend, n = X.backend, X.shape[0]
+    K = backend.xp.empty((n, n))
+
+    def fill(tile: Array, rows: slice) -> Any:
+        K[rows] = tile
+
+    list(kernel.over_tiles(X, X, fill))
+    finite_scale(K, "the kernel")
+    diagonal = K.reshape(-1)[:: n + 1]
+    exact, fits = diagonal + alpha, list[KernelFit]()
+    for shift in _SHIFTS:
+        diagonal[...] = exact * (1 + shift)
+        with contextlib.suppress(np.linalg.LinAlgError), phase("cholesky"):
+            W = backend.dense.cholesky_solve(backend.dense.cholesky(K), y)
+            diagonal[...] = exact
+            fits.append(_exact_fit(problem, W, to_host(norm(y - K @ W, 0)), 0))
+        # Where rounding in K swamps alpha, a larger shift can leave a smaller residual.
+        if fits and fits[-1].error < 1e-3:
+            break
+    if not fits:
+        raise ValueError("kernel must be finite and positive semidefinite on X, and is not")
+    return min(fits, key=lambda fit: fit.error)
+
+
+def by_cg(problem: Problem, rank: int, rtol: float, max_iter: int, key: Key) -> KernelFit:
+    """On K + alpha I, preconditioned by F F^T + alpha I."""
+    kernel, X, y, alpha = problem
+    xp, dense = X.backend.xp, X.backend.dense
+    with phase("rpcholesky"):
+        _, F = rp_cholesky(kernel, X, rank, key)
+    # Beside a much smaller alpha, the subtraction below would leave only rounding error.
+    shift = max(alpha, 1e-13 * float(norm(F)) ** 2)
+    F = dense.matmul(F, regular_inverse_cholesky(dense.inner(F, F) + shift * xp.eye(F.shape[1])))
+    found = cg(
+        lambda V: kernel.times(X, X, V) + alpha * V,
+        lambda r: r - dense.matmul(F, dense.inner(F, r)),
+        y,
+        rtol,
+        max_iter,
+    )
+    return _exact_fit(problem, found.x, found.residuals, found.n_iter)
+
+
+def _exact_fit(problem: Problem, W: Array, residuals: Array, n_iter: int) -> KernelFit:
+    error = float(over(residuals, to_host(norm(problem.y, 0))).max())
+    return KernelFit(problem.X.backend.xp.arange(len(W)), W, error, error, n_iter)

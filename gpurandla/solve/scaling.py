@@ -1,0 +1,149 @@
+"""Finds out whether scaling the columns is all the preconditioning that a matrix needs.
+
+Then LSQR costs far less than factoring a sketch. But it cannot tell the rank, nor how far a small
+gradient is from the solution, so a short Lanczos run from a random vector settles both first.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpurandla.backends import Array, to_host
+from gpurandla.backends.arrays import (
+    adjoint,
+    as_real,
+    cast,
+    double,
+    epsilon,
+    finite_scale,
+    joined,
+    moved,
+    norm,
+    real_dtype,
+)
+from gpurandla.backends.keys import Key
+from gpurandla.backends.sampling import gaussian
+from gpurandla.linalg.cg import cg
+from gpurandla.linalg.lanczos import Lanczos
+from gpurandla.linalg.precondition import RANK_CUTOFF, Preconditioner
+from gpurandla.operators import Operator, as_operator, entries_of
+from gpurandla.tracing import phase
+
+_MISSED = 1e-6  # the probability that a singular value lies below the bound that is found
+_SINGULAR = 1000  # in units of eps: an eigenvalue of B^H B below this is zero, or out of reach
+_FEWEST_STEPS, _MOST_STEPS = 24, 20_000
+_SKETCHED_STEPS = 40  # about what LSQR takes with a sketch
+
+
+class Scaling(NamedTuple):
+    """A preconditioner whose N is a column that stands for a diagonal matrix."""
+
+    preconditioner: Preconditioner
+    rank: int
+    spread: float  # the singular values of A N lie between 1 and this, apart from zeros
+
+
+def steps_worth_trying(A: Operator, sketch_rows: int) -> int:
+    """The steps that cost a quarter of the route by a sketch; zero if that is too few to matter."""
+    costs, (m, n) = A.backend.costs, A.shape
+    entry = 4 * (A.dtype.itemsize + 4) if A.storage == "sparse" else 2 * A.dtype.itemsize
+    bandwidth = costs.bandwidth if A.blocks.in_memory else costs.stream_bandwidth
+    step = A.nnz * entry / bandwidth + 20 * costs.call + 32 * m / costs.bandwidth
+    factoring = (sketch_rows + n) * n * n / costs.rates["float64"]
+    sketched = factoring + _SKETCHED_STEPS * (step + 16 * n * n / costs.bandwidth)
+    steps = min(int(sketched / step / 4), _MOST_STEPS)
+    return steps if steps >= _FEWEST_STEPS else 0
+
+
+class _Normal(Operator):
+    """B^H B + Z Z^H, where B is [A; damp I] with unit columns, and Z the null vectors found.
+
+    A column of zeros counts as found.
+    """
+
+    def __init__(self, A: Operator, damp: float, key: Key) -> None:
+        super().__init__((A.shape[1],) * 2, A.dtype, A.backend, A.name)
+        lengths = np.hypot(to_host(_column_norms(A, key)), damp)[:, None]
+        self.A, self.zeros = A, int((lengths == 0).sum())
+        safe = np.where(lengths > 0, lengths, 1)
+        self.lengths = moved(safe, A.backend, np.float64)
+        self.inverses = moved((lengths > 0) / safe, A.backend, np.float64)
+        self._weights = cast(self.inverses, real_dtype(A.dtype))
+        diagonal = (damp / safe) ** 2 + (lengths == 0)
+        self._diagonal = moved(diagonal, A.backend, self._weights.dtype) if diagonal.any() else None
+        self.Z = A.backend.xp.zeros((len(lengths), 0), dtype=A.dtype)
+
+    def _product(self, X: Array) -> Array:
+        Y = self._weights * self.A.gram(self._weights * X)
+        if self._diagonal is not None:
+            Y += self._diagonal * X
+        return Y + self.Z @ (adjoint(self.Z) @ X) if self.Z.size else Y
+
+    def _transposed_product(self, X: Array) -> Array:
+        return self._product(X.conj()).conj()
+
+
+def _column_norms(A: Operator, key: Key) -> Array:
+    if A.entries:
+        return A.entries.norms(axis=0)
+    sample = A.rmatmat(gaussian(A.backend, key.child("lengths"), (A.shape[0], 16), A.dtype))
+    finite_scale(sample, A.name)
+    return norm(sample, 1) / 4
+
+
+def column_scaling(A: Operator, damp: float, steps: int, key: Key) -> Scaling | None:
+    """For a tall A. None if about that many products do not show it to be well conditioned."""
+    G, n = _Normal(A, damp, key), A.shape[1]
+    with phase("condition"):
+        while bounds := _eigenvalue_bounds(G, steps, key.child("bounds", G.Z.shape[1])):
+            if (low := bounds[0] ** 0.5) > 0:
+                found = Preconditioner(G.inverses / low, G.lengths, double(G.Z), n**0.5 / low)
+                return Scaling(found, n - G.zeros - G.Z.shape[1], bounds[1] ** 0.5 / low)
+            count, steps = 4 + 3 * G.Z.shape[1], steps - bounds[2]
+            if damp or count * bounds[2] > 4 * steps or not _deflate(G, count, steps, key):
+                break
+    return None
+
+
+def _eigenvalue_bounds(G: _Normal, steps: int, key: Key) -> tuple[float, float, int] | None:
+    """Below and above the eigenvalues, and the steps taken. The first is zero for a singular G."""
+    n = G.shape[0]
+    lanczos = Lanczos(G, gaussian(G.backend, key, (n, 1), G.dtype))
+    while lanczos.steps < steps:
+        (run,) = lanczos.advance(min(lanczos.steps + max(8, lanczos.steps // 4), steps))
+        low, high = run.extremes()
+        if low < _SINGULAR * epsilon(G.dtype) * high:
+            return 0.0, high, lanczos.steps
+        # A Gaussian vector has less than p^2 / n of its weight on a given line with probability p.
+        if run.mass_beyond(low / 4) < _MISSED**2 / n:
+            return low / 4, high, lanczos.steps
+    return None
+
+
+def _deflate(G: _Normal, count: int, steps: int, key: Key) -> bool:
+    """Add to Z what CG cannot recover of `count` random vectors, if A does take that to zero."""
+    backend, eps, shape = G.backend, epsilon(G.dtype), (G.shape[0], count)
+    E = double(gaussian(backend, key.child("null", count), shape, G.dtype))
+
+    def times(X: Array) -> Array:  # on real vectors of twice the length, if G is complex
+        columns = backend.xp.ascontiguousarray(X.T).view(E.dtype).T
+        return _as_real_columns(double(G.matmat(columns)))
+
+    for _ in range(2):  # the second round takes out the rounding errors of the first
+        flat = _as_real_columns(E)
+        found = cg(times, lambda r: r, times(flat), eps**0.6, steps)
+        if found.exhausted:
+            return False
+        E = backend.xp.ascontiguousarray((flat - found.x).T).view(E.dtype).T
+    U, s, _ = backend.dense.svd(E)
+    new = U[:, : int((s > 0.01).sum())]
+    if not new.size:
+        return False
+    leak = entries_of(as_operator(G.A.image(G.inverses * new))).frobenius_norm()
+    G.Z = joined([G.Z, cast(new, G.dtype)], -1)
+    return leak < RANK_CUTOFF * eps * math.sqrt(new.shape[1])
+
+
+def _as_real_columns(X: Array) -> Array:
+    return as_real(X.T.copy(order="C")).T
