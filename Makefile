@@ -9,7 +9,7 @@ demo: $(VENV)/.package
 	$(BIN)/gpurandla demo
 
 # Each worker gets one core's worth of BLAS, or their idle threads would fight.
-test: $(VENV)/.group-test $(VENV)/.group-emulator
+test: $(VENV)/.group-test $(VENV)/.group-emulator $(VENV)/.group-newest-nvrtc
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 $(ARGS)
 
 lint: $(VENV)/.group-lint $(VENV)/.group-test
@@ -32,6 +32,10 @@ $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) "pip>=25.1"
 	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.group-newest-nvrtc: $(VENV)/.package
+	$(INSTALL) --upgrade --target $(VENV)/newest-nvrtc --group newest-nvrtc
 	touch $@
 
 $(VENV)/.group-%: $(VENV)/.package

@@ -1,6 +1,8 @@
 """Times contenders in turn, and judges ratios and accuracy against their targets."""
 
+import gc
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -34,7 +36,7 @@ class Case:
     title: str
     ours: Run
     error: Callable[[Any], float]
-    peers: list[Peer]
+    peers: list[Peer | Callable[[], Peer]]  # a function builds one that may be missing or fail
     notes: dict[str, Any] = field(default_factory=dict)
 
 
@@ -66,33 +68,52 @@ def timed_once(name: str, run: Run) -> tuple[Any, dict[str, str]]:
     return run(), {name: f"{time.perf_counter() - start:.3g} s (one run)"}
 
 
-def event_seconds(run: Run) -> float:
-    import cupy
-
-    start, stop = cupy.cuda.Event(), cupy.cuda.Event()
-    cupy.cuda.Device().synchronize()
-    start.record()
+def gpu_seconds(run: Run) -> float:
+    """From an idle GPU until all its streams are idle again, so that no library can hide work."""
+    device = sys.modules["cupy"].cuda.Device()
+    device.synchronize()
+    start = time.perf_counter()
     run()
-    stop.record()
-    stop.synchronize()
-    return cupy.cuda.get_elapsed_time(start, stop) / 1e3
+    device.synchronize()
+    return time.perf_counter() - start
+
+
+def free_gpu_pools() -> None:
+    """CuPy and torch each keep the memory that they have freed, where the other cannot use it."""
+    gc.collect()
+    sys.modules["cupy"].get_default_memory_pool().free_all_blocks()
+    if "torch" in sys.modules and sys.modules["torch"].cuda.is_initialized():
+        sys.modules["torch"].cuda.empty_cache()
+
+
+def _working_peers(built: Case, device: str) -> list[tuple[Peer, float | None]]:
+    """Each with its error, from a warm-up. One that fails goes into the notes instead."""
+    found = []
+    for number, given in enumerate(built.peers):
+        if device == "cuda":
+            free_gpu_pools()
+        try:
+            outcome = (peer := given if isinstance(given, Peer) else given()).run()
+            found.append(
+                (peer, None if peer.is_limit else float((peer.error or built.error)(outcome)))
+            )
+        except Exception as problem:
+            reason = f"{type(problem).__name__}: {problem}".partition("\n")[0][:120]
+            built.notes[f"no {getattr(given, 'name', f'peer {number + 1}')}"] = reason
+    return found
 
 
 def measure(name: str, built: Case, device: str, repeats: int) -> dict[str, Any]:
     """A warm-up that also gives the errors, then the median of interleaved runs."""
-    clock = wall_seconds if device == "cpu" else event_seconds
-    error = float(built.error(built.ours()))
-    errors = []
-    for peer in built.peers:
-        outcome = peer.run()
-        errors.append(None if peer.is_limit else float((peer.error or built.error)(outcome)))
-    runs = [built.ours, *(peer.run for peer in built.peers)]
+    clock = wall_seconds if device == "cpu" else gpu_seconds
+    error, peers = float(built.error(built.ours())), _working_peers(built, device)
+    runs = [built.ours, *(peer.run for peer, _ in peers)]
     rounds = [[clock(run) for run in runs]]
     repeats = min(repeats, 3) if sum(rounds[0]) > _LONG_ROUND_SECONDS else repeats
     rounds += [[clock(run) for run in runs] for _ in range(repeats - 1)]
     seconds, *others = (statistics.median(times) for times in zip(*rounds, strict=True))
     rows = []
-    for peer, their_seconds, their_error in zip(built.peers, others, errors, strict=True):
+    for (peer, their_error), their_seconds in zip(peers, others, strict=True):
         ratio = their_seconds / seconds
         accurate = their_error is None or error <= max(peer.slack * their_error, peer.good_enough)
         rows.append(

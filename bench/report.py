@@ -28,7 +28,7 @@ def table_rows(record: dict[str, Any]) -> str:
         cells = [lead, name, f"{peer['seconds']:.3g} s", error, f"{peer['ratio']:.2f}", target]
         lines.append(f"| {' | '.join(cells)} |")
         lead = " | | "
-    if record["notes"]:
+    if record["notes"] or not lines:
         notes = "; ".join(f"{name}: {value}" for name, value in record["notes"].items())
         lines.append(f"| {lead} | {notes} | | | | |")
     return "\n".join(lines)

@@ -2,14 +2,12 @@ import os
 from pathlib import Path
 
 import hypothesis
-import numpy as np
 import pytest
-import scipy.io
-import scipy.sparse
 
 from gpurandla.backends import cuda_problem
 from tests.cuda import tools
 from tests.support.devices import Device
+from tests.support.matrices import read_real
 
 hypothesis.settings.register_profile(
     "quick",
@@ -98,16 +96,5 @@ def data():
 
 @pytest.fixture(scope="session")
 def real(data):
-    """Loads a data set by file name, without the library's own readers."""
-
-    def load(name):
-        if name.endswith(".mtx"):
-            A = scipy.io.mmread(data / name)
-            return scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A
-        if name.endswith(".csv"):
-            return np.loadtxt(data / name, delimiter=",", skiprows=int("optdigits" in name))
-        ids, edges = np.unique(np.loadtxt(data / name, dtype=int), return_inverse=True)
-        shape = (len(ids), len(ids))
-        return scipy.sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=shape)
-
-    return load
+    """Loads a data set by file name."""
+    return lambda name: read_real(data / name)

@@ -27,7 +27,7 @@ jobs:
     # Set the variable GPU_RUNNER once such a runner exists. It never runs a pull request's code.
     if: vars.GPU_RUNNER == 'true' && github.event_name != 'pull_request'
     runs-on: [self-hosted, linux, gpu]
-    timeout-minutes: 120
+    timeout-minutes: 240
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -35,10 +35,13 @@ jobs:
           python-version: "3.12"
       - name: Install
         run: |
-          docker/install.sh "$PWD" .venv-gpu all,cuda13 "cupy-cuda13x[ctk]"
+          docker/install.sh "$PWD" .venv-gpu all,cuda13
           .venv-gpu/bin/pip install --group test --group torch
       - run: .venv-gpu/bin/gpurandla selftest --device cuda
       - run: .venv-gpu/bin/python -m pytest --device cuda
+      - name: Install the peers
+        continue-on-error: true # the benchmark then reports them as missing
+        run: .venv-gpu/bin/pip install --group bench-gpu
       - name: Restore the last good benchmark
         uses: actions/cache@v4
         with:

@@ -23,7 +23,7 @@ def consistent(block_size: int | None) -> Case:
     b = A @ x
 
     def by_lsqr() -> Any:
-        return scipy.sparse.solve.lsqr(A, b, atol=0, btol=1e-8)[0]
+        return scipy.sparse.linalg.lsqr(A, b, atol=0, btol=1e-8)[0]
 
     peers = [Peer("SciPy `lsqr`", by_lsqr, None if block_size else 2, good_enough=1e-8)]
     if block_size:

@@ -1,10 +1,10 @@
 """Finds the back end of an array or a device name, and imports it on first use."""
 
 import functools
-import importlib.util
 import re
 import shutil
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -50,12 +50,10 @@ def cuda_problem() -> str | None:
     return device.problem()
 
 
-def why_not_cuda() -> str | None:
-    """What keeps "auto" on the CPU, if CuPy or an NVIDIA driver suggests that a GPU was meant."""
-    was_meant = (
-        "cupy" in sys.modules or importlib.util.find_spec("cupy") or shutil.which("nvidia-smi")
-    )
-    return cuda_problem() if was_meant else None
+def _has_gpu() -> bool:
+    """Whether the machine has one, even if it cannot be used."""
+    device = sys.modules.get("gpurandla.backends.cuda.device")
+    return bool(device.count() if device else shutil.which("nvidia-smi"))
 
 
 def describe_gpus() -> list[str]:
@@ -73,6 +71,8 @@ def get_backend(device: str) -> Backend:
         return _cpu()
     if problem := cuda_problem():
         if device == "auto":
+            if _has_gpu():
+                warnings.warn(f"using the CPU, because {problem}", RuntimeWarning, stacklevel=2)
             return _cpu()
         raise DeviceError(f"device {device!r} is not available: {problem}")
     from gpurandla.backends.cuda.device import resolve

@@ -139,3 +139,11 @@ def over(a: Array | float, b: Array) -> Array:
 def spans(count: int, step: int) -> Iterator[slice]:
     step = max(step, 1)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def pivot_order(B: Array, count: int) -> Array:
+    """A permutation that begins with the greedy pivots of the columns of B."""
+    backend = backend_of(B)
+    order = backend.xp.arange(B.shape[1])
+    backend.dense.swap_columns(order, backend.dense.pivots(B, count))
+    return order

@@ -12,9 +12,9 @@ from typing import Any
 from tqdm.auto import tqdm
 
 import gpurandla as gr
-from gpurandla.backends import Backend
+from gpurandla.backends import Backend, get_backend
 from gpurandla.cli import store
-from gpurandla.cli.options import Shared, chosen_backend
+from gpurandla.cli.options import Shared
 from gpurandla.cli.output import complain, current_input, printed_fields, report, save_plot
 from gpurandla.io.limits import parse_size
 from gpurandla.io.sources import optional
@@ -35,7 +35,7 @@ class Batch:
         """The exit status. A job that fails is reported, and the rest go on."""
         shared = self.shared
         names = (name.strip() for given in shared.device or ["auto"] for name in given.split(","))
-        backends = list(dict.fromkeys(map(chosen_backend, names)))
+        backends = list(dict.fromkeys(map(get_backend, names)))
         self._prepare()
         waiting = list(zip(jobs, store.assign_names(jobs, shared.out), strict=True))[::-1]
         failed, lock = [], threading.Lock()

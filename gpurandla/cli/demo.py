@@ -10,8 +10,8 @@ import rich.console
 import rich.table
 
 import gpurandla as gr
-from gpurandla.backends import to_host
-from gpurandla.cli.options import Device, Json, Seed, chosen_backend
+from gpurandla.backends import get_backend, to_host
+from gpurandla.cli.options import Device, Json, Seed
 
 
 class Problem(NamedTuple):
@@ -51,7 +51,7 @@ def problems() -> Iterator[Problem]:
 
 def demo(device: Device = "auto", seed: Seed = None, as_json: Json = False) -> None:
     """Run four methods on built-in problems, and compare estimated with true errors."""
-    backend = chosen_backend(device)
+    backend = get_backend(device)
     table = rich.table.Table("Method", "Problem", "Device", "Time", "Estimated error", "True error")
     for title, method, arguments, errors in problems():
         with backend.activate():

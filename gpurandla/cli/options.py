@@ -4,14 +4,11 @@ import dataclasses
 import functools
 import inspect
 import re
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-
-from gpurandla.backends import Backend, get_backend, why_not_cuda
 
 Device = Annotated[str, typer.Option(help="auto, cpu, cuda or cuda:N.")]
 Seed = Annotated[int | None, typer.Option(min=0, help="Replays a run. Random if left out.")]
@@ -85,10 +82,3 @@ def with_shared_options(command: Callable[..., int]) -> Callable[..., int]:
     call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return call
-
-
-def chosen_backend(device: str) -> Backend:
-    backend = get_backend(device)
-    if device == "auto" and backend.name == "cpu" and (reason := why_not_cuda()):
-        print(f"gpurandla: using the CPU, because {reason}", file=sys.stderr)
-    return backend

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 import gpurandla as gr
-from gpurandla.backends import Backend, backend_of, get_backend, to_host
-from gpurandla.cli.options import Device, Json, Seed, chosen_backend
+from gpurandla.backends import Array, Backend, backend_of, get_backend, to_host
+from gpurandla.cli.options import Device, Json, Seed
 from gpurandla.operators.stored import densified
 from gpurandla.sketches import SKETCHES
 
@@ -126,10 +126,17 @@ def _other_checks(seed: int) -> Iterator[Check]:
             d[:90],
             1e-6,
         ),
-        (gr.logdet, float, (np.diag(d),), {}, np.log(d).sum(), 1e-10),
-        (gr.trace_function, float, (np.diag(d),), {"f": np.exp}, np.exp(d).sum(), 1e-6),
+        (gr.logdet, float, (np.diag(d),), {"method": "lanczos"}, np.log(d).sum(), 1e-10),
+        (
+            gr.trace_function,
+            float,
+            (np.diag(d),),
+            {"f": np.exp, "method": "lanczos"},
+            np.exp(d).sum(),
+            1e-6,
+        ),
         (gr.diagonal, lambda r: r.value, (np.diag(d),), {}, d, 1e-12),
-        (gr.count_triangles, float, (np.ones((150, 150)),), {}, 150 * 149 * 148 / 6, 1e-4),
+        (gr.count_triangles, float, (np.ones((150, 150)),), {}, 150 * 149 * 148 / 6, 0),
         (
             gr.sample_entries,
             lambda S: S.data.sum(),
@@ -163,7 +170,26 @@ def _other_checks(seed: int) -> Iterator[Check]:
     )
 
 
-FAMILIES = (_kernel_checks, _lowrank_checks, _other_checks)
+def _large_shape_checks(seed: int) -> Iterator[Check]:
+    """The kernels that only large inputs reach."""
+    rng = np.random.default_rng(0)
+    B, scores = rng.standard_normal((12, 50_000)), rng.standard_normal((30_000, 5))
+    B[:, 7] *= 10
+
+    def first_pivot(B: Array) -> Array:
+        return backend_of(B).dense.pivots(B, 2)[:1]
+
+    def smallest(scores: Array) -> Array:
+        xp = backend_of(scores).xp
+        values, indices = xp.full((len(scores), 2), np.inf), xp.zeros((len(scores), 2), np.int64)
+        backend_of(scores).search.merge_smallest(scores, 0, values, indices)
+        return values
+
+    yield Check("pivots of a wide matrix", first_pivot, (B,), [7], 0)
+    yield Check("selection for many queries", smallest, (scores,), np.sort(scores)[:, :2], 0)
+
+
+FAMILIES = (_kernel_checks, _large_shape_checks, _lowrank_checks, _other_checks)
 
 
 def _outcome(check: Check, backend: Backend) -> Any:
@@ -187,7 +213,7 @@ def _error(check: Check, backend: Backend) -> float:
 
 def selftest(device: Device = "auto", seed: Seed = 0, as_json: Json = False) -> int:
     """Check every kernel and method on a device. The first run also compiles them all."""
-    backend, start, counts = chosen_backend(device), time.perf_counter(), {True: 0, False: 0}
+    backend, start, counts = get_backend(device), time.perf_counter(), {True: 0, False: 0}
     for family in FAMILIES:
         for check in family(seed or 0):
             try:

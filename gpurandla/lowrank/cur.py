@@ -15,6 +15,7 @@ from gpurandla.backends.arrays import (
     finite_scale,
     nonzero_or_one,
     norm,
+    pivot_order,
 )
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import Sampler, permutation
@@ -22,7 +23,7 @@ from gpurandla.errors import warn_unconverged
 from gpurandla.linalg.probes import Probes, probe, project_with_probes
 from gpurandla.linalg.spectral import pseudo_reciprocal
 from gpurandla.lowrank.leading import leading_svd
-from gpurandla.lowrank.pivots import partial_qr, pivot_order
+from gpurandla.lowrank.pivots import partial_qr
 from gpurandla.operators import (
     Dense,
     Operator,

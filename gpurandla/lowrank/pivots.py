@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurandla.backends import Array, backend_of, to_host
-from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, finite_scale, norm
+from gpurandla.backends.arrays import (
+    adjoint,
+    cast,
+    diagonal_of,
+    epsilon,
+    finite_scale,
+    norm,
+    pivot_order,
+)
 from gpurandla.backends.keys import Key
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.probes import PROBES, Probes, sketch_with_probes
@@ -18,14 +26,6 @@ from gpurandla.sketches import apply_sketch
 from gpurandla.tracing import phase
 
 BLOCK = 96
-
-
-def pivot_order(B: Array, count: int) -> Array:
-    """A permutation that begins with the greedy pivots of B."""
-    backend = backend_of(B)
-    order = backend.xp.arange(B.shape[1])
-    backend.dense.swap_columns(order, backend.dense.pivots(B, count))
-    return order
 
 
 def reorder_panel(R: Array) -> tuple[Array, Array, Array]:

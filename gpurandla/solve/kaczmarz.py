@@ -62,7 +62,7 @@ def kaczmarz(
     method : {"block", "extended"}
         "block" needs a system that is consistent to within `rtol`. "extended" also projects b onto
         the range of A, and reaches the least-squares solution (Zouzias and Freris). The default is
-        "block"; where that is slow on exact data, `lstsq` or plain LSQR takes over, unless the
+        "block"; where that is slow, `lstsq` or plain LSQR takes over, unless the
         steps were prescribed by another argument.
     damp : float
         Minimize |A x - b|^2 + damp^2 |x - x0|^2. x is then exact for a b within `rtol` of this one.
@@ -82,8 +82,8 @@ def kaczmarz(
     -----
     One pass finds the row norms, and one more confirms convergence; steps read only their rows.
     Each single-row step shrinks E|x - x*|^2 by a factor 1 - sigma_min^2 / |A|_F^2 or better. Blocks
-    sweep over all rows in random order, and after each sweep, at the cost of two passes, x moves to
-    the least residual that the last 16 sweeps span.
+    visit all rows in random order. After each sweep, at the cost of four passes, x moves to the
+    least residual that the last 8 sweeps and gradients span.
 
     Examples
     --------
@@ -102,17 +102,15 @@ def kaczmarz(
     _check_variant(variant, system := as_system(A, b))
     sweeps, route = Sweeps(system, x0, variant, rtol, key), str(method or "block")
     is_open = (method, block_size, sketch, max_iter) == (None,) * 4 and not nonnegative
-    watch, progress = callback and (lambda x: callback(system.unscaled(x))), [(0, sweeps.gap)]
-    while progress[-1][1] > rtol and not (advice := _reason_to_stop(sweeps, progress, max_iter)):
+    watch, gap = callback and (lambda x: callback(system.unscaled(x))), sweeps.gap
+    while gap > rtol and not (advice := _reason_to_stop(sweeps, max_iter)):
         gap = sweeps.round(math.inf if max_iter is None else max_iter, watch)
-        progress.append((sweeps.n_iter, gap))
-        if gap <= rtol or not is_open or not (other := _better_method(sweeps, progress)):
+        if gap <= rtol or not is_open or not (other := _better_method(sweeps)):
             continue
         is_open = False
         if other == "lstsq" and (solution := _by_lstsq(system, sweeps, x0, key)):
             return solution
-        if other == "lsqr" and (after := sweeps.finish_by_lsqr()) <= max(gap / 10, rtol):
-            progress.append((sweeps.n_iter, after))
+        if other == "lsqr" and sweeps.finish_by_lsqr() <= max(gap / 10, rtol):
             route, advice = "lsqr", "the system is ill-conditioned; raise `rtol`, or use `lstsq`"
             break
     x, gap = sweeps.x(sweeps.best.z), float(sweeps.best.gaps.max())
@@ -143,21 +141,24 @@ def _check_variant(variant: Variant, system: System) -> None:
         raise ValueError(f"damp={variant.damp:g} needs sketch=None, or else use `lstsq`")
 
 
-def _steps_to_go(progress: list[tuple[int, float]], rtol: float) -> float:
+def _steps_to_go(sweeps: Sweeps) -> float:
     """At the rate of the later half of the rounds."""
+    progress, rtol = sweeps.progress, sweeps.rtol
     (before, old), (now, gap) = progress[len(progress) // 2], progress[-1]
     if not gap < 0.98 * old:
         return math.inf
-    return (now - before) * math.log(gap / max(rtol, 1e-16)) / math.log(old / gap)
+    return (
+        (now - before) * math.log(max(gap / max(rtol, 1e-16), 1)) / math.log(old / max(gap, 1e-300))
+    )
 
 
-def _reason_to_stop(sweeps: Sweeps, progress: list[tuple[int, float]], max_iter: int | None) -> str:
+def _reason_to_stop(sweeps: Sweeps, max_iter: int | None) -> str:
     """Advice for the caller, or nothing while the iteration should go on."""
     (m, n), size, done = sweeps.A.shape, sweeps.rows.size, sweeps.n_iter
     most = max(_MOST_SWEEPS * m, _MOST_ROWS) // size if max_iter is None else max_iter
     # A few rows may be all that is unsolved, so each must have had its turn.
-    needed = _steps_to_go(progress, sweeps.rtol) if done * size >= max(3 * m, 40 * min(m, n)) else 0
-    if needed == math.inf and len(progress) > 12:
+    needed = _steps_to_go(sweeps) if done * size >= max(3 * m, 40 * min(m, n)) else 0
+    if needed == math.inf and len(sweeps.progress) > 7:
         stalled = "the residual has stopped falling, so the system is"
         if sweeps.columns or sweeps.variant.damp:
             return f"{stalled} too ill-conditioned; use `lstsq`"
@@ -165,22 +166,23 @@ def _reason_to_stop(sweeps: Sweeps, progress: list[tuple[int, float]], max_iter:
             f"{stalled} inconsistent or too ill-conditioned; set `rtol` to the noise level, or use "
             "`damp`, method='extended' or `lstsq`"
         )
-    if done >= most or (max_iter is None and len(progress) > 32 and done + needed > most):
+    if done >= most or (max_iter is None and len(sweeps.progress) > 32 and done + needed > most):
         return "raise `max_iter` or `rtol`, or use `lstsq`"
     return ""
 
 
-def _better_method(sweeps: Sweeps, progress: list[tuple[int, float]]) -> str:
+def _better_method(sweeps: Sweeps) -> str:
     """Nothing while few sweeps remain. `lstsq` suits a small A, or columns that need scaling."""
-    A, remaining = sweeps.A, _steps_to_go(progress, sweeps.rtol) * sweeps.rows.size
-    if len(progress) < 4 or sweeps.rtol > NOISE_FREE:
+    A, remaining = sweeps.A, _steps_to_go(sweeps) * sweeps.rows.size
+    if len(sweeps.progress) < 4:
         return ""
-    if min(A.shape) <= _SMALL:
+    if min(A.shape) <= _SMALL and sweeps.rtol <= NOISE_FREE:
         return "lstsq" if remaining > 8 * A.shape[0] else ""
     if remaining < 30 * A.shape[0]:
         return ""
     lengths = to_host(entries_of(A).norms(axis=0))
-    return "lstsq" if lengths.max() > 100 * np.quantile(lengths[lengths > 0], 0.1) else "lsqr"
+    lengths = np.sort(lengths[lengths > 0])
+    return "lstsq" if lengths.size and lengths[-1] > 100 * lengths[len(lengths) // 10] else "lsqr"
 
 
 def _by_lstsq(system: System, sweeps: Sweeps, x0: Any, key: Key) -> Solution | None:

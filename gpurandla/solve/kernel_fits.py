@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurandla.backends import Array, to_host
-from gpurandla.backends.arrays import added, finite_scale, nonzero_or_one, norm, over
+from gpurandla.backends.arrays import added, epsilon, finite_scale, nonzero_or_one, norm, over
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import Sampler, permutation
 from gpurandla.linalg.cg import cg
@@ -18,7 +18,6 @@ from gpurandla.tracing import phase
 
 _POOL_ENTRIES = 1 << 25  # the largest Cholesky factor that choosing centres may hold
 _CHECKED_POINTS = 256
-_SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-9)  # of each diagonal entry
 
 
 class Problem(NamedTuple):
@@ -45,8 +44,9 @@ def on_centers(problem: Problem, count: int, by_pivots: bool, key: Key) -> Kerne
     kernel, X, y, alpha = problem
     xp, n, chosen = X.backend.xp, X.shape[0], _choose_centers(problem, count, by_pivots, key)
     shares = (y * y).sum(axis=1)
-    sampler = Sampler(over(shares, shares.sum()) + 1 / n)
-    extra, weights = sampler.draw_distinct(key.child("extra"), min(max(64, count // 4), 256))
+    shares = over(shares, shares.sum()) + 1 / n
+    shares[chosen] = 0
+    extra, weights = Sampler(shares).draw_distinct(key.child("extra"), _CHECKED_POINTS)
     centers, c = stored(X.rows(xp.concatenate([chosen, extra]))), len(chosen)
     core = xp.concatenate(list(kernel.over_tiles(centers, centers, lambda K, _: K)))
     whitener = regular_inverse_cholesky(core)  # triangular, so its corner serves the centres alone
@@ -65,11 +65,12 @@ def on_centers(problem: Problem, count: int, by_pivots: bool, key: Key) -> Kerne
         W = root[:k, :k] @ (root[:k, :k].T @ total[:k, size:])
         return whitener[:k, :k] @ W if whiten else W
 
-    W, better = coefficients(c), core[c:] @ coefficients(size)
+    W, better = coefficients(c), core @ coefficients(size)
     # Draws of weight 1 / sqrt(p) make sums over the sample stand for sums over all points.
+    weights = xp.concatenate([xp.ones(c), weights * (c < n)])
     change, varying, whole = (
         norm(weights[:, None] * M, 0)
-        for M in (better - core[c:, :c] @ W, better - y.mean(axis=0), better)
+        for M in (better - core[:, :c] @ W, better - y.mean(axis=0), better)
     )
     gap = over(change, xp.minimum(xp.maximum(varying, 0.01 * whole), whole)).max()
     sample = kernel.rows(X, permutation(X.backend, key.child("check"), n)[:_CHECKED_POINTS])
@@ -98,19 +99,23 @@ def by_cholesky(problem: Problem) -> KernelFit:
 
     list(kernel.over_tiles(X, X, fill))
     finite_scale(K, "the kernel")
-    diagonal = K.reshape(-1)[:: n + 1]
-    exact, fits = diagonal + alpha, list[KernelFit]()
-    for shift in _SHIFTS:
-        diagonal[...] = exact * (1 + shift)
-        with contextlib.suppress(np.linalg.LinAlgError), phase("cholesky"):
-            W = backend.dense.cholesky_solve(backend.dense.cholesky(K), y)
-            diagonal[...] = exact
-            fits.append(_exact_fit(problem, W, to_host(norm(y - K @ W, 0)), 0))
-        # Where rounding in K swamps alpha, a larger shift can leave a smaller residual.
-        if fits and fits[-1].error < 1e-3:
-            break
-    if not fits:
-        raise ValueError("kernel must be finite and positive semidefinite on X, and is not")
+    K.reshape(-1)[:: n + 1] += alpha
+
+    def judged(W: Array) -> KernelFit:
+        return _exact_fit(problem, W, to_host(norm(y - K @ W, 0)), 0)
+
+    fits = []
+    with contextlib.suppress(np.linalg.LinAlgError), phase("cholesky"):
+        fits.append(judged(backend.dense.cholesky_solve(backend.dense.cholesky(K), y)))
+    if not (fits and fits[0].error < 1e-3):
+        # Rounding in K swamps alpha. Coefficients along the lost directions would only carry that
+        # rounding into the predictions, so they are left out.
+        values, V = backend.dense.eigh(K)
+        if float(values[0]) < -1e-7 * (top := float(values[-1])):
+            raise ValueError("kernel must be finite and positive semidefinite on X, and is not")
+        fits.append(
+            judged(V @ (over(values > epsilon(K.dtype) * top, values)[:, None] * (V.T @ y)))
+        )
     return min(fits, key=lambda fit: fit.error)
 
 

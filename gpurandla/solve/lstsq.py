@@ -4,6 +4,8 @@ import math
 from typing import Any, Literal
 
 from gpurandla import checks
+from gpurandla.backends import to_host
+from gpurandla.backends.arrays import epsilon
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.errors import warn_unconverged
 from gpurandla.operators import as_operator, public, scheduled
@@ -61,8 +63,7 @@ def lstsq(
     One pass to sketch, then some 30 to 60 whatever the condition number. LSQR starts from the
     sketched solution and is restarted from the true residual, which makes it backward stable
     (SPIR: Epperly, Meier and Nakatsukasa). The rank is judged with columns of equal length.
-    The norm is least as long as columns that depend on each other are within 1 / sqrt(eps) of each
-    other in length, and a gap parts the singular values that count from those that do not.
+    The norm is least if a gap parts the singular values that count from those that do not.
 
     Examples
     --------
@@ -105,9 +106,15 @@ def least_squares(
     scaling = column_scaling(tall, damp, steps, key) if steps else None
     if scaling and (fit := refine(form(A, b, damp, scaling), target)).converged:
         return fit, "lsqr"
-    fit = refine(form(A, b, damp, embed(tall, S, damp, key, equilibrate=True)), target)
-    if not fit.converged and not fit.exhausted:
-        # Rounding in the long rows can swamp what is gained by solving for the short ones.
+    embedding = embed(tall, S, damp, key, equilibrate=True)
+    fit = refine(form(A, b, damp, embedding), target)
+    # Rounding in the long rows can swamp what is gained by solving for the short ones.
+    is_doubtful = form is Wide and not damp and fit.residual_norm > epsilon(A.dtype) ** 0.5
+    if is_doubtful:
+        lengths = to_host(embedding.preconditioner.lengths)
+        is_doubtful = bool(lengths.max() > 100 * lengths.min()) and not target.rtol
+    if is_doubtful or not (fit.converged or fit.exhausted):
         plain = refine(form(A, b, damp, embed(tall, S, damp, key, equilibrate=False)), target)
-        fit = plain if plain.converged or plain.residual_norm < fit.residual_norm else fit
+        is_closer = plain.residual_norm < 0.999 * fit.residual_norm
+        fit = plain if (plain.converged, is_closer) > (fit.converged, False) else fit
     return fit, "precondition" if S else "exact"

@@ -16,8 +16,10 @@ from gpurandla.backends.arrays import (
     joined,
     moved,
     norm,
+    pivot_order,
 )
-from gpurandla.linalg.precondition import RANK_CUTOFF
+from gpurandla.linalg.orthonormalize import orthonormalize
+from gpurandla.linalg.precondition import RANK_CUTOFF, Preconditioner
 from gpurandla.operators import Operator, as_operator, entries_of
 from gpurandla.solve.embedding import Embedding
 from gpurandla.solve.lsqr import Sweep
@@ -79,22 +81,18 @@ class Problem(ABC):
         """x, the norm of b - A x, and whether those pass a check in the caller's own terms."""
 
 
-def _null_basis(null: Array, lengths: Array, eps: float, widest: float) -> tuple[Array, Array]:
-    """An orthonormal basis for the null space in the coordinates w * x, and that column w.
+def _null_basis(found: Preconditioner, eps: float) -> Array:
+    """An orthonormal basis for the null space of A itself, whose columns differ in length.
 
-    w is 1 unless the columns that depend on each other differ in length by more than `widest`.
+    Rounding noise in the row of a very short column would swamp a null vector. In echelon form the
+    vectors have zeros wherever a column takes no part, so that noise can be told and removed.
     """
-    backend, sizes = backend_of(null), to_host(lengths)
-    # Rounding noise in the row of a very short column would otherwise pass for a null vector.
-    involved = to_host(norm(null, 1))[:, None] > RANK_CUTOFF * eps * null.shape[1] ** 0.5
-    logs = np.log2(sizes) - np.log2(sizes[involved].min())
-    power = min(1.0, np.log2(widest) / max(logs[involved].max(), 1.0))
-    weights = np.where(involved, 2.0 ** ((1 - power) * logs), 1)
-    Z = null * moved(np.where(involved, 2.0 ** (-power * logs), 0), backend, np.float64)
-    # Householder QR is accurate for graded rows if the longest come first.
-    order = np.argsort(np.where(involved, logs, np.inf)[:, 0], kind="stable")
-    Q = backend.xp.linalg.qr(Z[backend.device.to_device(order)])[0]
-    return Q[backend.device.to_device(np.argsort(order))], moved(weights, backend, np.float64)
+    Z, backend = found.null, backend_of(found.null)
+    (n, count), xp = Z.shape, backend.xp
+    Z = Z @ xp.linalg.inv(Z[pivot_order(Z.T, count)[:count]])
+    noise = min(eps * (RANK_CUTOFF * n**0.5 + found.condition), eps**0.5)
+    Z = Z * (abs(Z) > noise) / found.lengths
+    return orthonormalize(Z / norm(Z, 0))
 
 
 class Tall(Problem):
@@ -104,22 +102,18 @@ class Tall(Problem):
         super().__init__(A, b, damp, basis)
         self.b_norms = np.sqrt(to_host(entries_of(as_operator(b)).squared_norms(0, 1.0)))
         self._minus_ones = moved(-np.ones(b.shape[1]), A.backend, np.float64)
-        self._shortest: tuple[Array, Array] | None = None
+        self._null: Array | None = None
         if self.null.size and self.rank:
-            eps = epsilon(A.dtype)
-            self._shortest = _null_basis(self.null, self.lengths, eps, eps**-0.5)
+            self._null = _null_basis(basis.preconditioner, epsilon(A.dtype))
             if isinstance(basis, Embedding) and not self._keeps_fit(double(basis.SA)):
-                self._shortest = None
+                self._null = None
         if isinstance(basis, Embedding):
             self.start = self._least_norm(basis.solution(b))
         else:
             self.start = double(A.backend.xp.zeros((A.shape[1], b.shape[1]), dtype=A.dtype))
 
     def _least_norm(self, X: Array) -> Array:
-        if self._shortest is None:
-            return X
-        Q, weights = self._shortest
-        return X - Q @ (adjoint(Q) @ (weights * X)) / weights
+        return X if self._null is None else X - self._null @ (adjoint(self._null) @ X)
 
     def _keeps_fit(self, SA: Array) -> bool:
         """Without a gap below the rank, a move along the null vectors changes the residual."""
@@ -179,13 +173,16 @@ class Wide(Problem):
 
     def __init__(self, A: Operator, b: Array, damp: float, basis: Embedding | Scaling) -> None:
         super().__init__(A, b, damp, basis)
-        self.N, self.n, self.reachable = conj(self.N), A.shape[1], double(b)
+        self.N, self.n, self._outside = conj(self.N), A.shape[1], None
         if self.null.size:
-            Q, _ = _null_basis(conj(self.null), self.lengths, epsilon(A.dtype), np.inf)
-            self.reachable = self.reachable - Q @ (adjoint(Q) @ self.reachable)
-        self.b_norms = to_host(norm(self._reduce(self.reachable), 0))
+            self._outside = conj(_null_basis(basis.preconditioner, epsilon(A.dtype)))
+        self.b_norms = to_host(norm(self._reduce(self._in_reach(double(b))), 0))
         rows = self.n + (len(b) if damp else 0)
-        self.start = A.backend.xp.zeros((rows, b.shape[1]), dtype=self.reachable.dtype)
+        self.start = double(A.backend.xp.zeros((rows, b.shape[1]), dtype=A.dtype))
+
+    def _in_reach(self, r: Array) -> Array:
+        """Each residual is projected anew, so that errors in the basis shrink with it."""
+        return r if self._outside is None else r - self._outside @ (adjoint(self._outside) @ r)
 
     def _times(self, z: Array) -> Array:
         return double(self.A.matmat(z[: self.n])) + (self.damp * z[self.n :] if self.damp else 0)
@@ -200,7 +197,7 @@ class Wide(Problem):
         return self._with_back(self._reduce(self._times(v)) + c * u)
 
     def residual(self, x: Array) -> Sweep:
-        return self._with_back(self._reduce(self._times(x) - self.reachable))
+        return self._with_back(self._reduce(self._in_reach(self._times(x) - self.b)))
 
     def corrected(self, x: Array, y: Array) -> Array:
         return x - y

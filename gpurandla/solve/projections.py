@@ -1,18 +1,28 @@
 """Random projections onto the solutions of part of a system."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurandla.backends import Array
-from gpurandla.backends.arrays import as_real, cast, double, epsilon, nonzero_or_one, norm, over
+from gpurandla.backends import Array, get_backend
+from gpurandla.backends.arrays import (
+    as_real,
+    cast,
+    double,
+    epsilon,
+    nonzero_or_one,
+    norm,
+    over,
+)
 from gpurandla.backends.keys import Key
-from gpurandla.backends.sampling import Sampler, permutation
+from gpurandla.backends.sampling import Sampler
 from gpurandla.operators import Dense, Operator
 from gpurandla.operators.stored import Stored, densified, stored
 from gpurandla.sketches import SKETCHES, apply_sketch
 
+ROWS_IN_TURN = 64  # single-row steps that share one triangular solve
 _ROWS_AHEAD = 1024  # single rows that are drawn at once
 
 Targets = Callable[[Any, Array], Array]  # the right-hand sides of some rows, times their weights
@@ -37,10 +47,11 @@ def _solve(G: Array, shift: float, residual: Array, backend: Any) -> Array:
 
 
 class RowProjector:
-    """Sweeps over the rows in blocks, in a new random order each time (Needell and Tropp).
+    """Takes blocks from sweeps over all rows (Needell and Tropp), and from draws by squared norm.
 
-    Blocks of one row are drawn in proportion to their squared norms instead (Strohmer and
-    Vershynin). Rows are scaled to unit length, except those shorter than `floor` times the average.
+    The two take turns, since each is far ahead on some matrices. Noisy data get only sweeps, whose
+    errors cancel. Single rows are only drawn (Strohmer and Vershynin). Rows are scaled to unit
+    length, except those shorter than `floor` times the average.
     """
 
     def __init__(
@@ -48,52 +59,68 @@ class RowProjector:
     ) -> None:
         xp, m = A.backend.xp, A.shape[0]
         self.A, self.size, self.damp, self.key = A, min(size, m), damp, key
-        self.total = float(norm(norms))
-        self.in_double = self.in_turn = size == 1
-        if self.in_turn:
-            norms = xp.hypot(norms, damp)
-            self._sampler = Sampler((norms / (float(norm(norms)) or 1.0)) ** 2)
-            self.weights = over(1.0, norms)
-        else:
-            self.weights = 1 / xp.hypot(norms, np.hypot(floor * self.total / m**0.5, damp) or 1.0)
+        self.total, self._norms = float(norm(norms)), norms
+        self.in_double = self.in_turn = self._is_drawn = size == 1
+        self.only_sweeps = self.size == m
+        least = damp if self.in_turn else np.hypot(floor * self.total / m**0.5, damp) or 1.0
+        lengths = xp.hypot(norms, least)
+        self.weights = over(1.0, lengths) if self.in_turn else 1 / lengths
+        self._ones = A.backend.device.to_device(np.ones(max(self.size, ROWS_IN_TURN)))
         self._draws, self._ahead = 0, xp.empty(0, dtype=np.int64)
 
+    @functools.cached_property
+    def _sampler(self) -> Sampler:
+        lengths = self.A.backend.xp.hypot(self._norms, self.damp)
+        return Sampler((lengths / (float(norm(lengths)) or 1.0)) ** 2)
+
     def _draw(self, count: int) -> Array:
-        if len(self._ahead) < (count if self.in_turn else 1):
-            if self.in_turn:
-                self._ahead = self._sampler.draw(self.key, max(count, _ROWS_AHEAD), self._draws)
-            else:
-                key = self.key.child("sweep", self._draws)
-                self._ahead = permutation(self.A.backend, key, self.A.shape[0])
-        chosen, self._ahead = self._ahead[:count], self._ahead[count:]
-        self._draws += len(chosen)
-        return chosen
+        backend, first, self._draws = self.A.backend, self._draws, self._draws + count
+        if self.in_turn:
+            if len(self._ahead) < count:
+                self._ahead = self._sampler.draw(self.key, max(count, _ROWS_AHEAD), first)
+            chosen, self._ahead = self._ahead[:count], self._ahead[count:]
+            return chosen
+        sweep, turn = divmod(first // count, -(-self.A.shape[0] // count))
+        self._is_drawn = sweep % 2 == 1 and not self.only_sweeps
+        if self._is_drawn:
+            return self._sampler.at(backend.random.uniform(self.key, count, first, count))[0]
+        return backend.device.to_device(self._block(sweep, turn))
+
+    def _block(self, sweep: int, turn: int) -> Array:
+        """A row from each of `size` runs of neighbours, which tend to be alike. On the host."""
+        m, host = self.A.shape[0], get_backend("cpu")
+        edges = np.arange(self.size + 1) * m // self.size
+        offsets = host.random.words(self.key, sweep * self.size + np.arange(self.size), 1)[:, 0]
+        return edges[:-1] + (offsets + turn) % np.diff(edges)
 
     def step(self, point: Point, b: Targets, shift: float, batch: int) -> None:
         """One block, or `batch` single rows in turn, which is one triangular solve."""
         backend, chosen, (x, v, clipped) = self.A.backend, self._draw(self.size * batch), point
-        rows = self.A.rows(chosen, weights := self.weights[chosen])
+        weights = backend.dense.gather(self.weights[:, None], chosen, self._ones[: len(chosen)])[
+            :, 0
+        ]
+        rows = self.A.rows(chosen, weights)
         rows = stored(double(rows) if self.in_double else rows)
-        residual = b(chosen, weights) - rows.matmat(backend.xp.maximum(x, 0) if clipped else x)
+        residual = rows.matmat(backend.xp.maximum(x, 0) if clipped else x) - b(chosen, weights)
         G, slack = _gram(rows), self.damp * weights[:, None] if self.damp else None
         if slack is not None:
-            residual -= slack * v[chosen]
+            residual += slack * v[chosen]
             G += cast((chosen[:, None] == chosen) * slack**2, G.dtype)
         if self.in_turn:
             G += 8 * epsilon(G.dtype) * backend.xp.eye(len(G))
             y = backend.dense.solve_triangular(G, residual, lower=True)
         else:
             y = _solve(G, shift, residual, backend)
-        x += rows.rmatmat(y)
+        x -= rows.rmatmat(y)
         if slack is not None:
             changes = as_real(backend.xp.ascontiguousarray(y, dtype=v.dtype))
-            backend.search.add_rows(as_real(v), chosen[:, None], slack, changes)
+            backend.search.add_rows(as_real(v), chosen[:, None], -slack, changes)
         self._last = residual, weights
 
     def residual_norms(self) -> Array:
         """An estimate, from the rows of the last step, for the x that went into it."""
         residual, weights = self._last
-        if self.in_turn:
+        if self._is_drawn:
             size = np.hypot(self.total, self.damp * self.A.shape[0] ** 0.5)
             return float(size / len(residual) ** 0.5) * norm(residual, 0)
         return (self.A.shape[0] / len(residual)) ** 0.5 * norm(residual / weights[:, None], 0)
@@ -102,7 +129,7 @@ class RowProjector:
 class SketchProjector:
     """Projects onto S A x = S b for a new sketch S each step, which takes a pass over A."""
 
-    in_turn, in_double = False, True
+    in_turn, in_double, only_sweeps = False, True, False
 
     def __init__(self, A: Operator, sketch: str, size: int, key: Key) -> None:
         self.A, self.sketch, self.size, self.key = A, SKETCHES[sketch], size, key

@@ -25,13 +25,12 @@ from gpurandla.linalg.checkpoints import Checkpoints
 from gpurandla.operators import Operator, entries_of
 from gpurandla.solve.acceleration import MinimalResidual
 from gpurandla.solve.lsqr import Goals, Sweep, lsqr
-from gpurandla.solve.projections import Point, RowProjector, SketchProjector
+from gpurandla.solve.projections import ROWS_IN_TURN, Point, RowProjector, SketchProjector
 from gpurandla.solve.system import System
 from gpurandla.tracing import phase
 
-_ROWS_IN_TURN = 64  # single-row steps that share one triangular solve
 _ROWS_BETWEEN_LOOKS = 512
-_DEPTH = 16  # moves that the acceleration remembers
+_DEPTH = 16  # directions that the acceleration remembers
 NOISE_FREE = 1e-5  # a larger `rtol` is taken for the noise in b, which exact projections would fit
 # Blocks are then damped as if noise had this many times its share of the residual. Most of a
 # residual comes from a few strong directions, and it is the weak ones that noise ruins.
@@ -69,6 +68,7 @@ class Sweeps:
         self._margin = _NOISE_MARGIN if rtol > NOISE_FREE else 1.0
         floor = min(max(self._margin * rtol, epsilon(self.A.dtype)), 1.0)
         self.rows = _projector(self.A, variant, floor, key.child("rows"))
+        self.rows.only_sweeps |= rtol > NOISE_FREE
         self.columns = None
         if variant.extended and not damp:  # damping makes any system consistent
             self.columns = _projector(
@@ -92,7 +92,7 @@ class Sweeps:
         )
         is_plain = not (self.rows.in_turn or self.columns or (damp and variant.nonnegative))
         self.acceleration = MinimalResidual(_DEPTH) if is_plain else None
-        self.lsqr_steps = 0
+        self.lsqr_steps, self.progress = 0, [(0, math.inf)]  # steps and gap after each round
         self.n_iter, self.history, self.gap = 0, list[float](), float(self.best.gaps.max())
         self._look_below, self._least_rows, self._least_shift = rtol, 8 * min(m, self.n), 0.0
 
@@ -107,6 +107,11 @@ class Sweeps:
     def _times(self, x: Array, v: Array) -> Array:
         Y = self.A.matmat(x)
         return Y + cast(self.variant.damp * v, Y.dtype) if self.variant.damp else Y
+
+    def _adjoint_times(self, u: Array) -> Array:
+        """For the system scaled to unit norm."""
+        damp, back = self.variant.damp, double(self.A.rmatmat(u))
+        return (joined([back, damp * u], -2) if damp else back) / math.hypot(self.size, damp)
 
     def _review(self, z: Array) -> Review:
         with phase("residual"):
@@ -151,11 +156,13 @@ class Sweeps:
         batched = self.rows.in_turn and not self.columns and not callback
         between = max(1, min(_ROWS_BETWEEN_LOOKS, 2 * self.n + 32) // size)
         may_solve = self.n_iter == 0 and size >= self.n > 1
-        end = min(max_iter, self.n_iter + (1 if may_solve else -(-max(m, 64 * batched) // size)))
+        end = min(
+            max_iter, self.n_iter + (1 if may_solve else -(-max(m, ROWS_IN_TURN * batched) // size))
+        )
         while True:
             last = int(min(self.n_iter + between, end))
             while self.n_iter < last:
-                self._step(batch := min(_ROWS_IN_TURN, last - self.n_iter) if batched else 1)
+                self._step(batch := min(ROWS_IN_TURN, last - self.n_iter) if batched else 1)
                 self.n_iter += batch
                 if callback:
                     callback(self.x(self.z))
@@ -180,30 +187,29 @@ class Sweeps:
             self._adapt(found)
             found = self._accelerated(found, self.z - start) if self.acceleration else found
         self.z, self.gap = found.z, float(found.gaps.max())
-        self.best = _better(found, self.best)
+        self.best = found if (found.gaps <= self.rtol).all() else _better(found, self.best)
+        # The extended method's gap can stay level for long, while both of its halves converge.
+        mark = min(self._estimate(), self.progress[-1][1]) if self.columns else self.best.gaps.max()
+        self.progress.append((self.n_iter, float(mark)))
         self.history.append(float(np.linalg.norm(found.sizes)))
         return float(self.best.gaps.max())
 
     def _adapt(self, found: Review) -> None:
-        """Blocks that amplify noise need more damping, and slow ones more digits."""
+        """Blocks that amplify noise need more damping, and slow ones less, or more digits."""
         change = float((found.gaps / self.best.gaps).max(initial=0, where=found.gaps > self.rtol))
         self.rows.in_double |= change > 0.5
+        if change > 0.8 and found.gaps.max() > 10 * self.rtol:  # so it is not noise that slows it
+            self._margin /= 30
         if self.acceleration:
             shift = self._least_shift
             self._least_shift = min(max(100 * shift, 1e-4), 1.0) if change > 2 else shift / 2
 
     def finish_by_lsqr(self) -> float:
         """LSQR from the best point. It stays in the rows' span too, so it has the same limit."""
-        A, damp, n, scale = (
-            self.A,
-            self.variant.damp,
-            self.n,
-            1 / math.hypot(self.size, self.variant.damp),
-        )
+        n, scale = self.n, 1 / math.hypot(self.size, self.variant.damp)
 
         def with_back(u: Array) -> Sweep:
-            back = joined([A.rmatmat(u), damp * u], -2) if damp else A.rmatmat(u)
-            return Sweep(u, scale * double(back), A.backend.dense.squared_norms(u, 0, 1.0))
+            return Sweep(u, self._adjoint_times(u), self.A.backend.dense.squared_norms(u, 0, 1.0))
 
         def sweep(v: Array, u: Array, c: Array) -> Sweep:
             return with_back(self._times(scale * v[:n], scale * v[n:]) + cast(c * u, u.dtype))
@@ -219,7 +225,11 @@ class Sweeps:
 
     def _accelerated(self, found: Review, move: Array) -> Review:
         assert self.acceleration is not None
-        self.acceleration.remember(move, self._times(move[: self.n], move[self.n :]))
+        # The gradient takes out what the random order leaves in the strongest directions.
+        gradient = self._adjoint_times(found.residual) / math.hypot(self.size, self.variant.damp)
+        for direction in move, gradient:
+            image = self._times(direction[: self.n], direction[self.n :])
+            self.acceleration.remember(direction, image)
         z, residual = self.acceleration.improved(found.z, found.residual)
         sizes = to_host(norm(residual, 0))
         trial = Review(z, residual, sizes, sizes / self.goal)
@@ -231,7 +241,9 @@ class Sweeps:
 
 def _better(new: Review, old: Review) -> Review:
     """Column by column."""
-    wins = new.gaps <= old.gaps
+    # Near a least-squares solution residuals agree to rounding, and only the gap tells them apart.
+    tied = abs(new.sizes - old.sizes) <= 1e-7 * old.sizes
+    wins = np.where(tied, new.gaps <= old.gaps, new.sizes < old.sizes)
     on_host = (np.where(wins, a, b) for a, b in zip(new[2:], old[2:], strict=True))
     return Review(merged(wins, new.z, old.z), merged(wins, new.residual, old.residual), *on_host)
 

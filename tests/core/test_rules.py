@@ -1,14 +1,17 @@
 """Every public function, against the rules that all of them keep, on every back end."""
 
 import dataclasses
+import inspect
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from matplotlib.figure import Figure
 
 import gpurandla as gr
+import gpurandla.sklearn
 from gpurandla import tracing
 from gpurandla.backends import backend_of, get_backend, on_gpu
 from gpurandla.results import Result, fields_of
@@ -153,17 +156,80 @@ def test_bad_input_is_refused_by_name(on, name):
 
 
 @every_entry
-def test_results_stay_on_the_gpu_of_the_input(emulated, name):
+def test_results_and_their_methods_stay_on_the_gpu_of_the_input(emulated, name, tmp_path):
     entry, second = CATALOGUE[name], get_backend("cuda:1")
     with second.activate():
         A = emulated.put(entry.matrix(np.float32))
     result = entry.call(A, rng=0)
-    members = (
-        [value for _, value in fields_of(result).items()]
-        if isinstance(result, Result)
-        else [result]
-    )
+    members = list(fields_of(result).values()) if isinstance(result, Result) else [result]
+    for method in public_methods(result) if isinstance(result, Result) else ():
+        outcome = getattr(result, method)(*METHOD_ARGUMENTS[method](result, A))
+        members += outcome if isinstance(outcome, tuple) else [outcome]
     assert all(backend_of(x) is second for x in members if on_gpu(x))
+    if isinstance(result, Result):
+        gr.save(result, tmp_path / "result.npz")
+        assert repr(gr.load(tmp_path / "result.npz")) == repr(result)
+
+
+def public_methods(owner):
+    return [
+        n for n in dir(type(owner)) if n[0] != "_" and inspect.isfunction(getattr(type(owner), n))
+    ]
+
+
+# Every method of every result needs a row here.
+METHOD_ARGUMENTS = {
+    **dict.fromkeys(["interval", "upper_bound", "toarray"], lambda r, A: ()),
+    **dict.fromkeys(["transform", "predict", "matvec", "rmatvec", "rmatmat"], lambda r, A: (A,)),
+    "matmat": lambda r, A: (A.T,),
+    "inverse_transform": lambda r, A: (r.scores,),
+    "plot": lambda r, A: (Figure().add_subplot(),),
+}
+
+
+@pytest.mark.parametrize("name", ["PCA", "TruncatedSVD", "KernelRidge", "RandomProjection"])
+def test_estimators_work_on_the_gpu_of_the_input(emulated, name):
+    estimator, second = getattr(gpurandla.sklearn, name)(3), get_backend("cuda:1")
+    with second.activate():
+        X = emulated.put(CATALOGUE["lstsq"].matrix(np.float64))
+    if name == "KernelRidge":
+        outcomes = [estimator.fit(X, X[:, 0]).predict(X)]
+    else:
+        outcomes = [estimator.fit_transform(X), estimator.transform(X)]
+    if hasattr(estimator, "inverse_transform"):
+        outcomes.append(estimator.inverse_transform(outcomes[0]))
+    assert all(backend_of(x) is second for x in outcomes)
+
+
+def test_accumulators_work_on_the_gpu_of_the_input(emulated, tmp_path):
+    second = get_backend("cuda:1")
+    with second.activate():
+        A, keys = emulated.put((CATALOGUE["reigh"].matrix(np.float64), np.arange(9) % 2))
+    outcomes = []
+    for kind, size in (gr.StreamingSVD, A.shape), (gr.StreamingEigh, len(A)):
+        sketch, other = (kind(size, 4, rng=0).update(A) for _ in range(2))
+        sketch.merge(other).update_entries(keys[:1], keys[:1], A[0, :1]).save(tmp_path / "state")
+        outcomes += sketch.result()
+    counts = (
+        gr.HeavyHitters(0.1, rng=0).update(keys).merge(gr.HeavyHitters(0.1, rng=0).update(keys))
+    )
+    outcomes += [*counts.top(2), counts.estimate(keys), counts.estimate([1])]
+    assert counts.error_bound > 0 and all(backend_of(x) is second for x in outcomes)
+
+
+@every_entry
+def test_scalars_may_be_on_the_gpu(gpu, name):
+    """Each number that the catalogue passes to the library goes as an array of no dimensions."""
+    entry = CATALOGUE[name]
+    A = entry.matrix(np.float64)
+
+    def on_device(value):
+        return gpu.put(np.array(value)) if type(value) in (int, float) else value
+
+    expected = outputs(gpu, name, A)
+    numbers = {key: on_device(value) for key, value in getattr(entry.call, "defaults", {}).items()}
+    found = entry.outputs(gpu(entry.call, A, rng=on_device(0), **numbers))
+    assert_close(expected, [dense(x) for x in found], 1e-9)
 
 
 def test_host_and_device_operands_do_not_mix(gpu):

@@ -1,9 +1,11 @@
 import dataclasses
+import json
 
 import numpy as np
 import pytest
 
 import gpurandla as gr
+from gpurandla import notices
 from gpurandla.backends import get_backend
 from gpurandla.backends.arrays import norm
 from tests.support.matrices import noise, planted
@@ -136,3 +138,27 @@ def test_torch_gets_tensors_back(request):
     assert all(isinstance(x, torch.Tensor) and x.device == A.device for x in outputs)
     assert svd.s.tolist() == pytest.approx([3, 2, 1], rel=1e-5)
     assert gr.estimate_error(A.conj(), dataclasses.replace(svd)).value < 1e-5
+
+
+def test_missing_libraries_are_named_with_their_remedy(emulated, monkeypatch, capsys):
+    from gpurandla.backends.cuda import libraries
+    from gpurandla.cli.app import run
+    from tests.cuda.standin import Machine
+
+    monkeypatch.setattr(Machine, "missing_libraries", ("cublas", "cusolver"))
+    monkeypatch.setattr(libraries, "_first_use", libraries._first_use.__wrapped__)
+    remedy = 'cannot load cuBLAS, cuSOLVER; run: pip install "cupy-cuda13x[ctk]"'
+    assert run(["info", "--json"]) == 0 and remedy in json.loads(capsys.readouterr().out)["cuda"]
+    assert run(["demo", "--device", "cuda"]) == 1 and remedy in capsys.readouterr().err
+    with pytest.warns(RuntimeWarning, match="using the CPU, because CuPy cannot load cuBLAS"):
+        assert get_backend("auto").name == "cpu"
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_terminal_is_told_once_about_long_compiling(is_terminal, monkeypatch, capsys):
+    monkeypatch.setattr(notices._Compiling, "seconds", 0.0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    told = [
+        notices.compiled_for(1.5) or capsys.readouterr().err.count("compiling") for _ in range(3)
+    ]
+    assert told == [0, is_terminal, 0]

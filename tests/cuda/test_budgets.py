@@ -44,7 +44,7 @@ BUDGETS = {
     "pca": (gr.pca, lambda: (decaying(3000, 1500), 20), {}, 270, 11),
     "pca, sparse": (gr.pca, lambda: (decaying_sparse().sorted_indices(), 20), {}, 350, 15),
     "reigh": (gr.reigh, lambda: ((B := decaying(1500, 300)) @ B.T, 10), {}, 150, 7),
-    "trace": (gr.trace, lambda: (SQUARE, 100), {}, 60, 4),
+    "trace": (gr.trace, lambda: (SQUARE, 100), {}, 61, 3),
     "hutchinson": (gr.trace, lambda: (SQUARE, 256), {"method": "hutchinson"}, 20, 2),
     "amm": (gr.amm, lambda: (TALL.T, TALL, 100), {}, 60, 5),
     "kaczmarz": (gr.kaczmarz, lambda: (TALL, TALL[:, 0]), {}, 120, 7),

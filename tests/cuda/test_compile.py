@@ -6,13 +6,13 @@ import sys
 import pytest
 
 from gpurandla.backends.cuda import sources
-from tests.cuda import emulator, tools
+from tests.cuda import emulator, nvrtc, tools
 from tests.cuda.workloads import FAMILIES
 
 
-def run_nvrtc(source):
+def run_nvrtc(source, compiler="oldest"):
     tools.require()
-    command = [sys.executable, "-m", "tests.cuda.nvrtc"]
+    command = [sys.executable, "-m", "tests.cuda.nvrtc", compiler]
     root = emulator.HERE.parents[2]
     return subprocess.run(command, input=source, capture_output=True, text=True, cwd=root)
 
@@ -23,13 +23,19 @@ def test_every_kernel_is_known():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_compiles_without_spills_to_the_signatures_that_the_launcher_checks(family):
+@pytest.mark.parametrize(("compiler", "version"), [("oldest", [13, 0]), ("newest", [13, 5])])
+def test_compiles_without_spills_to_the_signatures_that_the_launcher_checks(
+    family, compiler, version, emulated
+):
+    if compiler == "newest" and not nvrtc.NEWEST.exists():
+        tools.absent("`make test` installs the newest NVRTC")
     source = sources.family_source(family)
-    finished = run_nvrtc(source)
+    finished = run_nvrtc(source, compiler)
     assert finished.returncode == 0, finished.stderr
     builds, expected = json.loads(finished.stdout), emulator.instantiations(source)
-    assert list(builds) == ["75", "80", "90", "100", "120"]
+    assert tuple(map(int, builds)) == nvrtc.ARCHITECTURES[compiler]
     for build in builds.values():
+        assert build["version"] == version
         spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", build["log"])
         assert len(spills) >= len(expected) and set(spills) == {("0", "0")}, build["log"]
         assert "warning" not in build["log"]

@@ -3,17 +3,17 @@
 import importlib
 import json
 import pkgutil
+import re
 import sys
-import types
 
 import numpy as np
 import pytest
-import scipy.sparse.linalg
 
 import bench
+import bench.gpu
 from bench import __main__ as command
-from bench import harness, report
-from bench.cases import gpu
+from bench import harness, report, tuning
+from bench.gpu import lowrank, sketches, solvers  # noqa: F401 (they register their cases)
 
 
 def run_of(seconds, error=1e-3, device="cpu"):
@@ -53,18 +53,42 @@ def test_the_command_judges_accuracy_and_exits_on_a_regression(monkeypatch, tmp_
     assert command.main() == 1
 
 
-@pytest.mark.parametrize("name", harness.CASES["cuda"])
-def test_gpu_cases_run_on_the_emulator(emulated, name, monkeypatch):
-    def svds(A, k):
-        return None, emulated.put(
-            scipy.linalg.svdvals(A.toarray().get() if hasattr(A, "nnz") else A.get())[:k]
-        )
+def test_a_failing_case_or_peer_loses_nothing_else(monkeypatch, tmp_path):
+    peers = [harness.Peer("broken", lambda: 1 / 0), harness.Peer("sound", lambda: 4)]
+    toys = {"toy-1": lambda: [][0], "toy-2": lambda: harness.Case("Toy", lambda: 2, float, peers)}
+    monkeypatch.setitem(harness.CASES, "cpu", toys)
+    monkeypatch.setattr(harness, "wall_seconds", lambda run: run())
+    monkeypatch.setattr(sys, "argv", ["bench", "toy*", "--json", str(tmp_path / "run.json")])
+    assert command.main() == 1
+    run = json.loads((tmp_path / "run.json").read_text())
+    assert (
+        list(run["failed"]) == ["toy-1"] and "ZeroDivision" in run["cases"][0]["notes"]["no broken"]
+    )
+    assert [peer["ratio"] for peer in run["cases"][0]["peers"]] == [2]
 
-    monkeypatch.setattr(gpu, "SHRINK", 500)
-    monkeypatch.setitem(sys.modules, "cupyx.scipy.sparse.linalg", types.SimpleNamespace(svds=svds))
-    case = harness.CASES["cuda"][name]()
-    assert case.error(case.ours()) < 0.6
-    assert all(peer.run() is not None for peer in case.peers if "lstsq" not in peer.name)
+
+def test_a_peer_gets_its_fastest_options_that_reach_the_goal():
+    def clock(run):
+        width, count = run()
+        return (width + 10) * (count + 1)
+
+    needed = {10: 30, 20: 3, 40: 1, 80: 1}
+    peer = tuning.tuned("it", lambda *x: x, needed, lambda x: x[1] < needed[x[0]], 0.5, clock)
+    assert peer.run() == (40, 1)
+
+
+@pytest.mark.parametrize("name", sorted(set(harness.CASES["cuda"]) - {"cold-start"}))
+def test_gpu_cases_run_at_a_small_size(gpu_of_bench, name):
+    record = harness.measure(name, harness.CASES["cuda"][name](), "cuda", 1)
+    assert record["error"] < 0.6 and (record["peers"] or name == "pca-sparse")
+    assert all(re.search("torch|RAFT|rapids", missing) for missing in record["notes"]), record[
+        "notes"
+    ]
+
+
+@pytest.fixture
+def gpu_of_bench(gpu, monkeypatch):
+    monkeypatch.setattr(bench.gpu.Size, "is_small", True)
 
 
 def test_every_module_of_the_benchmarks_imports():

@@ -57,7 +57,7 @@ def test_ridge_and_projection(on):
 def test_grid_search(reducer, form):
     pipeline = make_pipeline(
         reducer(random_state=0),
-        KernelRidge(0.1, kernel="rbf", gamma=5e-4, n_centers=200, random_state=0),
+        KernelRidge(0.1, kernel="rbf", gamma=5e-4, random_state=0),
     )
     name = f"{reducer.__name__.lower()}__n_components"
     search = GridSearchCV(pipeline, {name: [2, 30]}, cv=2, error_score="raise").fit(form(X), Y)

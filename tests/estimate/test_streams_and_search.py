@@ -92,9 +92,33 @@ def test_small_searches_are_exact(on, form, dtype):
 
 
 @pytest.mark.parametrize(("decay", "approximate"), [(0.93, True), (1.0, False)])
-def test_recall_is_reached_and_reported(on, decay, approximate):
+def test_recall_is_reached_and_reported(on, decay, approximate, monkeypatch):
+    monkeypatch.setattr(
+        "gpurandla.estimate.neighbors._dimensions_worth_trying", lambda _: [15, 23, 35]
+    )
     X = planted(1500, 96, decay ** np.arange(96), np.float32)
     distances, _ = found = on(gr.nearest_neighbors, X, 5, rng=0)
     recall = np.mean(distances <= brute_force(X, X, 6)[:, -1:] * (1 + 1e-6))
     assert recall >= 0.95 and (recall < 1) == approximate
     assert found.recall == pytest.approx(recall, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("shape", "route"), [((1200, 1500), "exact"), ((30_000, 200), "projection")]
+)
+def test_a_projection_is_tried_only_where_it_can_pay(shape, route):
+    X = noise((shape[0], 8), np.float32) @ noise((8, shape[1]), np.float32, 1)
+    assert gr.nearest_neighbors(X, 5, queries=X[:5000], rng=0).route == route
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_neighbours_that_single_precision_scores_cannot_tell_apart(on, dtype):
+    X = (1e-3 * noise((400, 6)) + 100 * (np.arange(400) % 2)[:, None]).astype(dtype)
+    expected = np.sort(np.linalg.norm(X[:, None].astype(float) - X, axis=2))[:, 1:4]
+    assert on(gr.nearest_neighbors, X, 3).distances == pytest.approx(expected, rel=1e-6)
+
+
+def test_very_sparse_points(on):
+    X = sparse_noise(300, 2000, 0.01)
+    expected = brute_force(X.toarray(), X.toarray(), 4)[:, 1:]
+    assert on(gr.nearest_neighbors, X, 3).distances == pytest.approx(expected, rel=1e-9)

@@ -102,12 +102,25 @@ def test_triangles_of_the_simple_graph(on):
     for form in (messy, messy.toarray(), messy - messy.T, B):
         assert on(gr.count_triangles, form).value == truth
     assert np.array_equal(before.data, messy.data)
-    run = on(gr.count_triangles, messy, 40, rng=0)
+    run = on(gr.count_triangles, messy, 40, method="xtrace", rng=0)
     assert abs(run.value - truth) < 4 * run.stderr < truth
 
 
 def test_triangles_of_real_graphs(on, real):
     G = real("facebook_combined.txt.gz")
+    assert on(gr.count_triangles, G, 100).value == 1_612_010
     for seed in range(3):
-        assert on(gr.count_triangles, G, 100, rng=seed).value == pytest.approx(1_612_010, rel=0.01)
+        assert on(gr.count_triangles, G, 100, method="xtrace", rng=seed).value == pytest.approx(
+            1_612_010, rel=0.01
+        )
     assert on(gr.count_triangles, real("jagmesh7.mtx"), method="exact").value == 2016
+
+
+def test_triangles_are_counted_unless_the_graph_is_dense_throughout(on):
+    wheel = scipy.sparse.eye_array(3000, k=1, format="lil")
+    wheel[0] = 1
+    found = on(gr.count_triangles, wheel.tocsr(), 10)
+    assert (found.value, found.route) == (2998, "exact")
+    found = on(gr.count_triangles, np.ones((200, 200)), 10, rng=0)
+    assert found.route == "xtrace" and found.value == pytest.approx(200 * 199 * 33, rel=1e-3)
+    assert on(gr.count_triangles, np.eye(5)).value == 0

@@ -94,5 +94,48 @@ def test_utv_tracks_the_singular_values(on, kind, dtype):
     assert distance(A, wide(U) @ T @ Vh) < 30 * eps(dtype) > found.error
     s = np.linalg.svd(wide(A), compute_uv=False)
     floor = 30 * eps(dtype) * np.linalg.norm(s)
-    assert (abs(np.diag(T) - s) <= 0.3 * s + floor).all()
-    assert (tails(T) <= 1.1 * tails(np.diag(s)) + floor).all()
+    # Each block of 128 is found as a range without oversampling, after three products. So its
+    # diagonal interlaces the values of what is left, and theory bounds the rest.
+    for start in range(0, len(T), 128):
+        left = np.linalg.svd(wide(T[start:, start:]), compute_uv=False)
+        diagonal = np.diag(T).real[start : start + 128]
+        assert (diagonal <= left[: len(diagonal)] + floor).all()
+        assert (left >= s[start:] - floor).all()
+        for k, value in enumerate(diagonal[: None if len(left) <= 128 else -4], 1):
+            assert value >= left[k - 1] / range_finder_factor(left, k, len(diagonal)) - floor
+
+
+def range_finder_factor(s, k, width, failure=1e-9):
+    """By how much value k can fall short in a range of that width, with that probability.
+
+    It is sqrt(1 + |S2^3 G2 G1^+ S1^-3|^2) for the blocks G1 and G2 of the Gaussian start (Gu, 2015,
+    theorem 4.3), with |G1^+| from proposition 10.4 of Halko, Martinsson and Tropp. S2 holds the
+    values from any place j on, at the price of the oversampling, and the best j is taken.
+    """
+    if len(s) <= width or s[k - 1] == 0:
+        return 1.0
+    j = np.arange(k, width)
+    inverse = np.e * width**0.5 / (width - j + 1) * failure ** (-1 / (width - j + 1))
+    tail = (s[j] / s[k - 1]) ** 3 * (
+        (len(s) - j) ** 0.5 + width**0.5 + (-2 * np.log(failure)) ** 0.5
+    )
+    return np.hypot(1, (tail * inverse).min())
+
+
+def test_the_bound_for_utv_needs_its_power_iteration():
+    s = 0.9 ** np.arange(200)
+    shortfall = [
+        s[:90] / np.diag(gr.utv(planted(200, 200, s), n_iter=q, rng=0).T)[:90] for q in (0, 1)
+    ]
+    bounds = [range_finder_factor(s, k, 128) * (1 + 1e-9) for k in range(1, 91)]
+    assert max(bounds) < 1.1 and (shortfall[1] <= bounds).all() and (shortfall[0] > bounds).any()
+
+
+def test_utv_at_a_rank_has_a_target(on):
+    s = np.r_[10, 9, np.ones(598)]
+    A = planted(700, 600, s)
+    found = on(gr.utv, A, 2, rng=0)
+    assert found.converged and np.diag(found.T) == pytest.approx(s[:2], rel=0.01)
+    flat = scipy.sparse.diags_array(np.r_[4, np.ones(49_999)]).tocsr()
+    with pytest.warns(gr.ConvergenceWarning, match="raise `n_iter`"):
+        assert not on(gr.utv, flat, 1, n_iter=0, rng=0).converged

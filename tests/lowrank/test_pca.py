@@ -101,3 +101,16 @@ def test_real_matrices(on, real, name):
     np.testing.assert_allclose(
         found.explained_variance, variances(real(name), scale=True)[:10], rtol=1e-2
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("level", [1e-9, 1.0, 1e9])
+def test_a_column_that_is_constant_but_for_rounding_is_not_scaled_up(on, level, dtype):
+    X = noise((200, 5), dtype)
+    shares = abs(X) / abs(X).sum(axis=1, keepdims=True)
+    constant = (dtype(level) * shares).sum(axis=1)
+    assert np.ptp(constant) > 0
+    found = on(gr.pca, np.c_[X, constant], 5, scale=True, rng=0)
+    expected = np.linalg.eigvalsh(np.corrcoef(X.T))[::-1]
+    assert found.explained_variance == pytest.approx(expected, rel=1e-5)
+    assert abs(found.components[:, 5]).max() < 1e-4

@@ -81,3 +81,19 @@ def test_leverage_scores_of_sparse_and_real_data(on, real):
     )
     digits = real("optdigits_train.csv")[:, :64]
     np.testing.assert_allclose(on(gr.leverage_scores, digits), exact_scores(digits, 62), rtol=1e-6)
+
+
+def test_a_sample_that_misses_a_direction_says_so(on):
+    A = noise((300, 200)) * np.r_[1e4, 1e4, np.full(6, 30.0), np.ones(192)]
+    with pytest.warns(gr.ConvergenceWarning, match="after the first 2 may be less than half"):
+        assert not on(gr.sampled_svd, A, 8, rng=0).converged
+    assert on(gr.sampled_svd, A, 2, rng=0).n_passes == 2  # a gap spares the check its passes
+
+
+@pytest.mark.filterwarnings("ignore::gpurandla.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_merged_rows_and_columns_cannot_blow_a_value_up(on, seed):
+    s = np.r_[np.linspace(2, 1, 120), np.full(1880, 1e-7)]
+    svd = on(gr.sketched_svd, scipy.sparse.diags_array(s).tocsr(), 10, rng=seed)
+    assert (svd.s <= s[:10] * (1 + 1e-12)).all() and svd.error < 1.1
+    assert svd.converged and (svd.s > s[:10] / 2).all()

@@ -88,7 +88,10 @@ def test_cur_is_applied_stably(on):
     A = planted(100, 90, np.logspace(0, -14, 30))
     found = gr.cur(on.put(A), 28, rng=0)
     C, U, R = on.get(tuple(found))
-    assert distance(A, on(found.matmat, np.eye(90))) < 1e-12 < 1e-7 < distance(A, C @ U @ R)
+    assert distance(A, on(found.matmat, np.eye(90))) < 1e-12
+    assert found.error / 3 < distance(A, C @ U @ R) < 3 * found.error < 1e-6
+    with pytest.warns(gr.ConvergenceWarning, match="above tol"):
+        assert not on(gr.cur, A, tol=1e-12, rng=0).converged
 
 
 def test_length_squared_guarantee():

@@ -12,11 +12,15 @@ from tests.long import survey
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [
-        *((survey.by_rank, seed) for seed in (681, 893, 1101, 29823)),  # steps below the noise
-        (survey.by_rank, 35660),  # a flat spectrum, where the rate slows
-        (survey.by_rank, 752),  # a cluster wider than the block
-        *((survey.by_rank, seed) for seed in (722, 10191, 12263)),  # subspace iteration pauses
-        (survey.eigenvalues, 2067),  # eigenvalues of both signs
+        *(
+            (survey.lowrank.by_rank, seed) for seed in (681, 893, 1101, 29823)
+        ),  # steps below the noise
+        (survey.lowrank.by_rank, 35660),  # a flat spectrum, where the rate slows
+        (survey.lowrank.by_rank, 752),  # a cluster wider than the block
+        *(
+            (survey.lowrank.by_rank, seed) for seed in (722, 10191, 12263)
+        ),  # subspace iteration pauses
+        (survey.lowrank.eigenvalues, 2067),  # eigenvalues of both signs
     ],
 )
 def test_no_false_claim(kind, seed):

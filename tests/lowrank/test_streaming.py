@@ -106,3 +106,11 @@ def test_bad_files_are_refused_by_name(tmp_path, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         sketch.save(path)
     assert path.read_bytes() == good and list(tmp_path.iterdir()) == [path]
+
+
+def test_values_that_are_the_noise_of_the_sketch_are_named(on):
+    A = 1e3 + noise((500, 500))
+    for sketch in whole(on, A, 5), gr.StreamingEigh(500, 5, rng=0).update(on.put(A + A.T)):
+        with pytest.warns(gr.ConvergenceWarning, match="only the first 1 of 5"):
+            assert not sketch.result().converged
+    assert whole(on, A, 1).result().converged

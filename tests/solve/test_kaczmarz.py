@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
+import scipy.sparse.linalg
 
 import gpurandla as gr
 from gpurandla.operators import as_operator
-from tests.support.matrices import DTYPES, Products, distance, eps, noise, planted
+from tests.support.matrices import DTYPES, Products, distance, eps, noise, planted, scan
 
 VARIANTS = [
     {},
@@ -102,3 +104,65 @@ def test_well1850(on, real):
     found = on(gr.kaczmarz, A, b, method="extended", rng=0)
     assert found.converged
     assert found.residual_norm == pytest.approx(1.278139346, rel=1e-8)
+
+
+@pytest.mark.parametrize("level", [0.01, 0.05])
+def test_a_noisy_scan_is_as_good_as_by_lsqr_and_better_if_nonnegative(on, level):
+    A, image = scan(20, 30)
+    error = noise(A.shape[0])
+    b = A @ image + level * np.linalg.norm(A @ image) * error / np.linalg.norm(error)
+    theirs = distance(image, scipy.sparse.linalg.lsqr(A, b, atol=0, btol=level)[0])
+    plain, clipped = (
+        on(gr.kaczmarz, A, b, rtol=level, nonnegative=x, rng=0) for x in (False, True)
+    )
+    assert plain.converged and clipped.converged and plain.route == "block" and clipped.x.min() >= 0
+    assert distance(image, clipped.x) < theirs and distance(image, plain.x) < 1.15 * theirs
+
+
+@pytest.mark.parametrize(("method", "route"), [(None, "lsqr"), ("block", "block")])
+def test_an_ill_posed_system_ends_soon_with_its_best_iterate(method, route):
+    A, image = scan(34, 24)
+    A = scipy.sparse.vstack([A, A]).tocsr() @ scipy.sparse.diags_array(
+        [1.0, 2, 1], offsets=[-1, 0, 1], shape=(34**2,) * 2
+    )
+    with pytest.warns(gr.ConvergenceWarning, match="`rtol`"):
+        found = gr.kaczmarz(A, A @ image, method=method, rng=0)
+    assert found.route == route and found.n_iter < 2500
+    assert distance(A @ image, A @ found.x) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"block_size": 7}, {"block_size": 1}, {"method": "extended"}], ids=str
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_damping_is_that_of_lstsq(on, dtype, options):
+    A, b = noise((60, 25), dtype), noise((60, 2), dtype, 1)
+    found = on(gr.kaczmarz, A, b, damp=4.0, rng=0, **options)
+    assert found.converged and (not options or found.route == options.get("method", "block"))
+    assert distance(gr.lstsq(A, b, damp=4.0).x, found.x) < (1e-4 if dtype == np.float32 else 1e-7)
+    assert found.residual_norm == pytest.approx(np.linalg.norm(b - A @ found.x), rel=1e-5)
+
+
+def test_nonnegative_solutions(on):
+    A, b = noise((40, 60)), noise(40, seed=1)
+    expected = scipy.optimize.nnls(np.r_[A, 3 * np.eye(60)], np.r_[b, np.zeros(60)])[0]
+    assert distance(expected, on(gr.kaczmarz, A, b, damp=3.0, nonnegative=True, rng=0).x) < 1e-6
+    found = on(gr.kaczmarz, A, A @ expected, nonnegative=True, rng=0)
+    assert found.converged and found.x.min() == 0 and distance(A @ expected, A @ found.x) < 1e-8
+    with pytest.raises(TypeError, match="real"):
+        on(gr.kaczmarz, A, 1j * b, nonnegative=True)
+    with pytest.raises(ValueError, match="method='block'"):
+        on(gr.kaczmarz, A, b, nonnegative=True, method="extended")
+    with pytest.raises(ValueError, match="sketch=None"):
+        on(gr.kaczmarz, A, b, damp=1, sketch="gaussian")
+
+
+@pytest.mark.parametrize(("method", "largest"), [(None, 1e10), (None, 1e5), ("block", 1e5)])
+def test_rare_categories_beside_unscaled_columns(method, largest):
+    rng = np.random.default_rng(0)
+    labels = np.r_[np.arange(40), rng.integers(0, 5, 9000)]
+    scales = np.r_[np.ones(41), np.geomspace(1e-2, largest, 4)]
+    A = np.c_[np.eye(40)[labels], np.ones(len(labels)), 1 + rng.random((len(labels), 4))] * scales
+    b = A @ (noise(45) / np.maximum(scales, 1))
+    found = gr.kaczmarz(A, b, method=method, rng=0)
+    assert found.converged and distance(b, A @ found.x) < 1e-8

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -7,7 +9,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 import gpurandla as gr
 from bench.memory import peak_bytes
-from tests.support.matrices import distance, noise
+from tests.support.matrices import distance, noise, sparse_noise
 
 X, NEW = noise((400, 4)), noise((50, 4), seed=1)
 Y = np.c_[np.sin(X.sum(axis=1)), X[:, 0] ** 2]
@@ -42,9 +44,10 @@ def test_matern_and_callables(on, nu):
 @pytest.mark.parametrize("alpha", [1.0, 1e-7])
 @pytest.mark.parametrize("method", ["uniform", "rpcholesky"])
 def test_nystrom_matches_its_naive_twin(on, method, alpha):
-    model = gr.kernel_ridge(
-        on.put(X + 1e6), on.put(Y), alpha=alpha, n_centers=50, method=method, rng=0
-    )
+    with pytest.warns(gr.ConvergenceWarning, match="raise `n_centers`"):
+        model = gr.kernel_ridge(
+            on.put(X + 1e6), on.put(Y), alpha=alpha, n_centers=50, method=method, rng=0
+        )
     centers = on.get(model.centers) - 1e6
     whitener = np.linalg.inv(np.linalg.cholesky(rbf_kernel(centers))).T
     F = rbf_kernel(X, centers) @ whitener
@@ -57,7 +60,9 @@ def test_pivoting_finds_a_small_cluster_and_the_preconditioner_helps():
     points = np.r_[0.01 * noise((2000, 2)), [[50.0, 50.0]]]
     y = 1.0 * (points[:, 0] > 1)
     for method, expected in [("uniform", 0), ("rpcholesky", 1)]:
-        model = gr.kernel_ridge(points, y, alpha=1e-3, n_centers=12, method=method, rng=0)
+        with warnings.catch_warnings(action="ignore"):
+            model = gr.kernel_ridge(points, y, alpha=1e-3, n_centers=12, method=method, rng=0)
+        assert model.converged == expected
         assert model.predict(points[-1:]) == pytest.approx([expected], abs=0.01)
     steps = [
         gr.kernel_ridge(X, Y, alpha=0.01, n_centers=c, method="exact", rng=0).n_iter
@@ -87,3 +92,52 @@ def test_wine(real):
     expected = KernelRidge(kernel="rbf").fit(points, quality).predict(points[::20])
     model = gr.kernel_ridge(points, quality, method="exact", rng=0)
     assert model.converged and distance(expected, model.predict(points[::20])) < 1e-7
+
+
+def test_too_few_centres_are_noticed_and_replaced_where_that_is_allowed(monkeypatch):
+    monkeypatch.setattr("gpurandla.solve.kernel_ridge._CENTERS", 100)
+    monkeypatch.setattr("gpurandla.solve.kernel_ridge._AS_CHEAP", 100)
+    for gamma, route in [(0.02, "uniform"), (5.0, "cholesky")]:
+        expected = KernelRidge(kernel="rbf", gamma=gamma).fit(X, Y).predict(X)
+        model = gr.kernel_ridge(X, Y, gamma=gamma, rng=0)
+        assert model.converged and model.route == route
+        assert distance(expected, model.predict(X)) < 0.05
+    with pytest.warns(gr.ConvergenceWarning, match="100 centres"):
+        assert not gr.kernel_ridge(X, Y, gamma=5.0, n_centers=100, rng=0).converged
+
+
+@pytest.mark.parametrize("n_centers", [None, 200])
+def test_a_kernel_whose_rounding_swamps_alpha(on, n_centers):
+    points = abs(X) * [3000, 300, 1, 0.01] + 500
+    y = 1.0 * (X[:, 0] > 0.7)
+    with pytest.warns(gr.ConvergenceWarning):
+        found = predictions(
+            on,
+            points,
+            y,
+            points,
+            kernel="polynomial",
+            method="exact",
+            n_centers=n_centers,
+            max_iter=60,
+        )
+    assert np.linalg.norm(found - y) <= np.linalg.norm(y) * (1 if n_centers else 0.9)
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "laplacian", "polynomial", "linear"])
+def test_very_sparse_rows_stay_sparse(on, kernel, monkeypatch):
+    points = sparse_noise(150, 3000, 0.01)
+    y, new, options = (
+        points @ noise(3000),
+        points[:40] + points[40:80],
+        {"gamma": 0.05, "kernel": kernel},
+    )
+    expected = KernelRidge(**options).fit(points, y).predict(new)
+    assert distance(expected, predictions(on, points, y, new.toarray(), **options)) < 1e-9
+
+    def toarray(M, *args, original=scipy.sparse.csr_array.toarray, **kwargs):
+        assert 3000 not in M.shape
+        return original(M, *args, **kwargs)
+
+    monkeypatch.setattr(scipy.sparse.csr_array, "toarray", toarray)
+    assert distance(expected, predictions(on, points, y, new, **options)) < 1e-9

@@ -6,6 +6,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 import gpurandla as gr
+from gpurandla.linalg.cg import cg
 from tests.support.matrices import dense, distance, grid_laplacian, laplacian, noise, sparse_noise
 
 
@@ -96,3 +97,30 @@ def test_sparsified_graphs_keep_their_quadratic_form(on):
     assert on(gr.sparsify_graph, np.eye(3), 0.5).nnz == 0
     with pytest.raises(ValueError, match="Laplacian"):
         on(gr.sparsify_graph, laplacian(W), 0.5)
+
+
+@pytest.mark.filterwarnings("ignore:.*rounding allows no less")
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("loop", [1.0, 3.7])
+def test_the_rounding_that_self_loops_leave_is_not_a_row_sum(on, loop, seed):
+    points, b = noise((200, 2), seed=seed), np.linspace(-1, 1, 200)
+    W = np.exp(-((points[:, None] - points) ** 2).sum(axis=2) / 0.2) + (loop - 1) * np.eye(200)
+    expected = gr.solve_laplacian(laplacian(W), b, rng=0).x
+    assert distance(expected, on(gr.solve_laplacian, np.diag(W.sum(axis=1)) - W, b, rng=0).x) < 1e-5
+
+
+def test_a_rounded_diagonal_does_not_stall_the_iteration(on):
+    L, b = grid_laplacian(50, 2).astype(np.float32), np.r_[1, np.zeros(2498), -1]
+    with pytest.warns(gr.ConvergenceWarning, match="rounding"):
+        found = on(gr.solve_laplacian, L, b, rtol=1e-7, rng=0)
+    assert found.n_iter < 50
+    assert distance(gr.solve_laplacian(grid_laplacian(50, 2), b).x, found.x) < 1e-5
+
+
+def test_cg_notices_a_system_that_it_cannot_solve(on):
+    d, b = np.r_[0, np.linspace(1, 9, 99)][:, None], np.r_[1e-4, np.ones(99)][:, None]
+    for diagonal in on.put(d), on.put(d - 1e-9):
+        found = cg(
+            lambda X, diagonal=diagonal: diagonal * X, lambda r: r, on.put(b), 1e-17, 100_000
+        )
+        assert found.n_iter < 1000 and found.residuals[0] < 2e-4

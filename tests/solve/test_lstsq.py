@@ -15,6 +15,7 @@ from tests.support.matrices import (
     noise,
     orthonormal,
     planted,
+    sparse_noise,
     wide,
 )
 
@@ -134,6 +135,70 @@ def test_nist(data, method, name, digits):
     table = np.loadtxt(text.splitlines()[60:])
     y, X = table[:, 0], table[:, 1:]
     A = np.c_[np.ones(len(y)), X] if name == "Longley" else X ** np.arange(len(certified))
-    for seed in range(5):
-        found = gr.lstsq(A, y, method=method, rng=seed)
-        assert found.converged and abs(found.x / certified - 1).max() < 10 ** (1 - digits)
+    # The order of the rows moves the error of any stable method by a factor of ten.
+    errors = []
+    for seed in range(21):
+        order = np.random.default_rng(seed).permutation(len(y))
+        found = gr.lstsq(A[order], y[order], method=method, rng=seed)
+        assert found.converged
+        both = np.array([found.x, by_householder(A[order], y[order])])
+        errors.append(abs(both / certified - 1).max(axis=1))
+    ours, theirs = np.transpose(errors)
+    assert np.median(ours) < 10 ** (1 - digits) and ours.max() < 5 * theirs.max()
+
+
+def test_many_rows_in_single_precision_keep_a_weak_column(on):
+    z, u, e = noise((3, 300_000 if on.name == "cpu" else 60_000))
+    A, b = np.c_[z, z + 2e-5 * u].astype(np.float32), (z + u + 0.1 * e).astype(np.float32)
+    found = on(gr.lstsq, A, b, rng=0)
+    assert found.converged and found.rank == 2
+    assert np.linalg.norm(b - wide(A) @ found.x) < 1.01 * np.linalg.norm(0.1 * e)
+
+
+@pytest.mark.parametrize("options", [{}, SKETCHED])
+@pytest.mark.parametrize("decades", [0, 25])
+def test_repeated_columns_share_their_coefficient(on, decades, options):
+    scales = np.repeat(np.logspace(0, -decades, 20), 25)
+    A, b = np.repeat(np.eye(20), 25, axis=1)[np.arange(600) % 20] * scales, noise(600)
+    found = on(gr.lstsq, A, b, **options)
+    assert found.converged and found.rank == 20
+    means = np.repeat(b.reshape(30, 20).mean(axis=0), 25)
+    assert found.x * scales == pytest.approx(means / 25, abs=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(100, 100), (300, 60), (60, 300)])
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_of_very_different_lengths(on, seed, shape):
+    lengths = 10 ** np.random.default_rng(seed).uniform(0, 20, (shape[0], 1))
+    A = (np.eye(*shape) + sparse_noise(*shape, 0.03, seed=seed)) * lengths
+    b = noise(len(A), seed=seed)
+    found, pivoted = (
+        on(gr.lstsq, A, b, rng=seed),
+        scipy.linalg.lstsq(A, b, 1e-13, lapack_driver="gelsy")[0],
+    )
+    assert found.converged
+    assert np.linalg.norm(b - A @ found.x) < 1.02 * np.linalg.norm(b - A @ pivoted)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize(("dependent", "damp"), [(0, 0), (3, 0), (3, 2.0)])
+def test_easy_sparse_problems_need_no_sketch(on, dependent, damp, turned, dtype, monkeypatch):
+    monkeypatch.setattr("gpurandla.solve.lstsq.steps_worth_trying", lambda *_: 150)
+    A = sparse_noise(900, 60, 0.1, dtype).toarray() * np.float32(np.logspace(0, 1, 60))
+    A[:, :dependent], A[:, 9] = 2 * A[:, 20 : 20 + dependent], 0
+    A = A.T if turned else A
+    b, (U, s, Vh) = noise(len(A), dtype), np.linalg.svd(wide(A), full_matrices=False)
+    rank = 59 - dependent
+    expected = (Vh[:rank].conj().T * (s / (s**2 + damp**2))[:rank]) @ (U[:, :rank].conj().T @ b)
+    found = on(gr.lstsq, scipy.sparse.csr_array(A), b, damp=damp, rng=0)
+    assert found.converged and found.route == "lsqr" and found.rank == (60 if damp else rank)
+    assert distance(expected, found.x) < 1000 * eps(dtype)
+
+
+def test_the_route_follows_the_conditioning():
+    A, b = sparse_noise(8000, 700, 0.01), noise(8000)
+    assert gr.lstsq(A, b, rng=0).route == "lsqr"
+    A = scipy.sparse.hstack([A, A[:, [0]] + 1e-9 * sparse_noise(8000, 1, 0.01, seed=5)])
+    found = gr.lstsq(A, b, rng=0)
+    assert found.converged and (found.route, found.rank) == ("precondition", 701)

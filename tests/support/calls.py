@@ -44,7 +44,7 @@ STREAMED = DIVISIBLE | {
     "sample_entries": lambda A: [gr.sample_entries(A, 500, rng=0)],
     "kaczmarz": lambda A: [gr.kaczmarz(A, B[: A.shape[0]].tolist(), method="extended", rng=0).x],
     "StreamingSVD": lambda A: tuple(
-        gr.StreamingSVD(A.shape, 5, tol=0.99, rng=0).update(A).result()
+        gr.StreamingSVD(A.shape, 2, oversample=28, tol=0.99, rng=0).update(A).result()
     ),
 }
 

@@ -63,7 +63,11 @@ def _rhs(A):
 
 
 def _of(function, *arguments, **defaults):
-    return lambda A, **options: function(A, *arguments, **{**defaults, **options})
+    def call(A, **options):
+        return function(A, *arguments, **{**defaults, **options})
+
+    call.defaults = defaults
+    return call
 
 
 def _solving(function, **defaults):
@@ -178,7 +182,9 @@ CATALOGUE = {
     "trace": _estimate(_of(gr.trace, n_matvecs=12), definite, 1, probes="?", rtol=2),
     "trace, hutch++": _estimate(_of(gr.trace, n_matvecs=12, method="hutch++"), definite, 1),
     "diagonal": _estimate(_of(gr.diagonal, n_matvecs=12), definite, 1),
-    "count_triangles": _estimate(_of(gr.count_triangles, n_matvecs=12), adjacency, 0),
+    "count_triangles": _estimate(
+        _of(gr.count_triangles, n_matvecs=12, method="xtrace"), adjacency, 0
+    ),
     "trace_function": _estimate(
         _of(gr.trace_function, abs, n_matvecs=64, n_steps=8), definite, 1, n_steps=0
     ),
@@ -224,7 +230,7 @@ CATALOGUE = {
     "approx_cholesky": Entry(_of(gr.approx_cholesky), laplace, lambda r: [r.pivots], (1,), False),
     # Scaling the points is not a symmetry of a kernel, so this one is checked at scale 1 alone.
     "kernel_ridge": Entry(
-        _solving(gr.kernel_ridge, n_centers=9, method="rpcholesky"),
+        _solving(gr.kernel_ridge, n_centers=40, gamma=1e-3, method="rpcholesky"),
         tall,
         lambda r: [r.centers, r.coefficients],
         (),

@@ -1,6 +1,7 @@
 """Matrices with known answers."""
 
 import numpy as np
+import scipy.io
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -129,3 +130,28 @@ class Products:
 
     def rmatmat(self, X):
         return self._A.T.conj() @ self._count(X)
+
+
+def scan(side, views):
+    """A parallel-beam scanner with a bin for each pixel's width, and an image of two ellipses."""
+    centres = np.linspace(-1, 1, side)
+    x, y = (grid.ravel() for grid in np.meshgrid(centres, centres))
+    angles, bins = np.pi * np.arange(views)[:, None] / views, 3 * side // 2 + 2
+    places = (x * np.cos(angles) + y * np.sin(angles)) * side / 2 + bins / 2
+    rows, share = np.divmod((places + bins * np.arange(views)[:, None]).ravel(), 1)
+    where = np.r_[rows, rows + 1].astype(int), np.tile(np.arange(side**2), 2 * views)
+    image = 1.0 * (x**2 + 2 * y**2 < 0.8) + (4 * (x - 0.3) ** 2 + y**2 < 0.1)
+    return scipy.sparse.csr_array((np.r_[1 - share, share], where)), image
+
+
+def read_real(path):
+    """A public data set, without the library's own readers."""
+    if path.suffix == ".mtx":
+        A = scipy.io.mmread(path)
+        return scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A
+    if path.suffix == ".csv":
+        return np.loadtxt(path, delimiter=",", skiprows=int("optdigits" in path.name))
+    if path.suffix == ".dat":
+        return np.loadtxt(path.read_text().splitlines()[60:])
+    ids, edges = np.unique(np.loadtxt(path, dtype=int), return_inverse=True)
+    return scipy.sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(len(ids),) * 2)

@@ -8,7 +8,15 @@ import cupyx.scipy.linalg
 import numpy as np
 
 from gpurandla.backends import small
-from gpurandla.backends.arrays import adjoint, cast, diagonal_of, epsilon, real_dtype, transpose
+from gpurandla.backends.arrays import (
+    adjoint,
+    cast,
+    conj,
+    diagonal_of,
+    epsilon,
+    real_dtype,
+    transpose,
+)
 from gpurandla.backends.cuda.copies import assign as assign
 from gpurandla.backends.cuda.copies import converted as converted
 from gpurandla.backends.cuda.copies import copied as copied
@@ -147,7 +155,10 @@ def solve_definite(G: Array, shift: float, B: Array) -> Array:
 
 
 def cholesky_solve(L: Array, B: Array) -> Array:
-    return solve_triangular(adjoint(L), solve_triangular(L, B, lower=True))
+    """CuPy would copy L into the order that its transpose has already."""
+    U = cast(L, np.promote_types(L.dtype, B.dtype)).T
+    half = cupyx.scipy.linalg.solve_triangular(U, cast(B, U.dtype), trans="T")
+    return conj(solve_triangular(U, conj(half)))
 
 
 def solve_triangular(R: Array, B: Array, lower: bool = False) -> Array:

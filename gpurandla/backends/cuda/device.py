@@ -19,6 +19,13 @@ xp = cupy
 tile_bytes: int = 128 << 20
 
 
+def count() -> int:
+    try:
+        return int(cupy.cuda.runtime.getDeviceCount())
+    except cupy.cuda.runtime.CUDARuntimeError:
+        return 0
+
+
 def problem() -> str | None:
     try:
         count = cupy.cuda.runtime.getDeviceCount()

@@ -46,7 +46,9 @@ def install():
         **functions.CUPY,
         "__version__": real_cupy.__version__,
         "ndarray": ndarray,
-        "get_default_memory_pool": lambda: types.SimpleNamespace(free_bytes=lambda: 0),
+        "get_default_memory_pool": lambda: types.SimpleNamespace(
+            free_bytes=lambda: 0, free_all_blocks=lambda: None
+        ),
         "RawModule": runtime.RawModule,
         "cuda": _module("cupy.cuda", real_cupy.cuda, cuda_members),
         "linalg": _module("cupy.linalg", real_cupy.linalg, functions.LINALG),

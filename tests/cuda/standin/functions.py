@@ -170,8 +170,9 @@ LINALG = {
 
 
 @like(from_source("scipy/linalg/_solve_triangular.py", "solve_triangular"))
-def solve_triangular(a, b, lower=False):
+def solve_triangular(a, b, *, trans="N", lower=False):
     a, b = unwrap(_on_device(a)), unwrap(_on_device(b))
+    a, lower = {"N": (a, lower), "T": (a.swapaxes(-1, -2), not lower)}[trans]
     if a.shape[:-2] != b.shape[: a.ndim - 2]:
         raise ValueError("incompatible batch count")
     b = (b if a.dtype.kind == "c" else b.real).astype(a.dtype)  # the matrix alone sets the dtype

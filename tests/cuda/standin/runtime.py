@@ -40,6 +40,9 @@ class Device:
     def __init__(self, device=None):
         self.id, self._outer = thread.device if device is None else device, []
 
+    def synchronize(self):
+        count("syncs")
+
     def __enter__(self):
         self._outer.append(thread.device)
         thread.device = self.id

@@ -1,16 +1,6 @@
-"""Random problems against LAPACK: is any answer wrong while it claims `converged`?
+"""The low-rank methods, against LAPACK."""
 
-python -m tests.long.survey [COUNT [FIRST_SEED]]
-
-A problem counts only if it took a randomized route, so seeds are drawn until COUNT have.
-"""
-
-import collections
-import itertools
-import sys
-import warnings
 from dataclasses import replace
-from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -19,26 +9,21 @@ import scipy.sparse
 import gpurandla as gr
 from gpurandla.backends.cpu import narrow
 from gpurandla.search.plan import Plan
+from tests.long.survey.problems import (
+    Outcome,
+    in_some_form,
+    random_matrix,
+    random_spectrum,
+    structured,
+)
 from tests.support.matrices import (
-    DTYPES,
-    Products,
     distance,
     eps,
     hermitian,
-    noise,
-    orthonormal,
     rebuilt,
     triplet_residuals,
     wide,
 )
-
-
-class Outcome(NamedTuple):
-    converged: bool
-    right: bool
-    covered: bool | None  # `.error` is within a factor 2, or the interval holds the truth
-    residuals: bool | None = None  # all that stand clear of rounding are within a factor 4
-    is_randomized: bool = True
 
 
 def is_randomized(found):
@@ -49,34 +34,6 @@ def residuals_are_true(estimates, true, values, dtype):
     clear = true * values > 100 * eps(dtype) * np.linalg.norm(values)
     clear &= values > 100 * eps(dtype) * values.max()
     return bool(((estimates <= 4 * true) & (true <= 4 * estimates))[clear].all())
-
-
-def random_spectrum(rng, n):
-    j, cut = np.arange(1.0, n + 1), rng.integers(1, n + 1) // rng.choice([1, 8]) + 1
-    families = [
-        lambda: j ** -rng.uniform(0.05, 3),
-        lambda: rng.uniform(0.3, 0.99) ** j,
-        lambda: np.linspace(1, rng.uniform(0, 1), n),
-        lambda: (
-            np.where(j <= cut, 1, 10 ** -rng.uniform(0, 6)) * np.linspace(1, rng.uniform(0.5, 1), n)
-        ),
-        lambda: rng.uniform(0.3, 0.9) ** (j // rng.integers(2, 40)),
-        lambda: (j <= cut) / j,
-        lambda: np.r_[1 + 10 ** rng.uniform(-2, 2), np.linspace(1, rng.uniform(0, 1), n)][:n],
-        lambda: np.sort(rng.lognormal(0, rng.uniform(0.1, 3), n))[::-1],
-    ]
-    return families[rng.integers(len(families))]()
-
-
-def random_matrix(rng, m, n, s, dtype):
-    """With random singular vectors, or now and then with coordinate vectors on one side."""
-    U, V = (orthonormal(size, len(s), dtype, rng.integers(2**31)) for size in (m, n))
-    U = np.eye(m, len(s)) if rng.random() < 0.2 else U
-    return ((U * s) @ V.conj().T).astype(dtype)
-
-
-def in_some_form(rng, A):
-    return [np.asarray, np.asfortranarray, scipy.sparse.csr_array, Products][rng.integers(4)](A)
 
 
 def values_are_right(found, truth, accuracy, dtype):
@@ -169,7 +126,7 @@ def eigenvalues(rng, dtype):
     )
     truth = np.sort(abs(np.linalg.eigvalsh(wide(A))))[::-1]
     error = distance(A, (wide(V) * values) @ wide(V).conj().T)
-    true = np.linalg.norm(wide(A) @ V - V * values, axis=0) / np.maximum(abs(values), 1e-300)
+    true = np.linalg.norm(wide(A) @ V - V * values, axis=0) / np.maximum(abs(wide(values)), 1e-300)
     return Outcome(
         found.converged,
         values_are_right(abs(values), truth, 1e-2, dtype),
@@ -178,30 +135,104 @@ def eigenvalues(rng, dtype):
     )
 
 
-def traces(rng, dtype):
-    n = rng.integers(110, 200)
-    values = np.maximum(random_spectrum(rng, n), 1e-3) * rng.choice([-1, 1], n) ** rng.integers(2)
-    A, method = (
-        hermitian(values, dtype, rng.integers(2**31)),
-        rng.choice(["xtrace", "hutch++", "hutchinson"]),
+def on_structured_data(rng, dtype):
+    A = structured(rng, *rng.integers(60, 200, 2), dtype)
+    k, accuracy = int(rng.integers(1, min(*A.shape, 12) + 1)), rng.choice([1e-1, 1e-2, 1e-3])
+    svd = gr.rsvd(in_some_form(rng, A), k, accuracy=accuracy, method="krylov", rng=rng)
+    return judged(A, svd, accuracy)
+
+
+def pca(rng, dtype):
+    X, scale = structured(rng, *rng.integers(40, 160, 2), dtype), bool(rng.integers(2))
+    form = [np.asarray, scipy.sparse.csr_array][rng.integers(2)]
+    k, method = int(rng.integers(1, min(*X.shape, 8) + 1)), [None, "krylov"][rng.integers(2)]
+    found = gr.pca(form(X), k, scale=scale, method=method, rng=rng)
+    centred = (wide(X) - wide(X)[0] - (wide(X) - wide(X)[0]).mean(axis=0)) / found.std
+    truth = np.linalg.svd(centred, compute_uv=False)
+    # Subtracting a mean leaves an error of eps times that mean.
+    floor = (
+        40
+        * eps(dtype)
+        * (truth[0] + len(X) ** 0.5 * min(np.linalg.norm(found.mean / found.std), truth[0]))
     )
-    low, high = gr.trace(A, int(rng.integers(30, 100)), method=str(method), rng=rng).interval()
-    return Outcome(False, True, low.real <= np.trace(wide(A)).real <= high.real)
+    right = (abs(found.singular_values - truth[:k]) <= 5e-3 * truth[:k] + floor).all()
+    return Outcome(found.converged, bool(right))
 
 
-def least_squares(rng, dtype):
-    n = rng.integers(1, 40)
-    m, condition = rng.integers(n, 1500), 10 ** rng.uniform(0, 3 if eps(dtype) > 1e-8 else 10)
-    A = random_matrix(rng, m, n, np.geomspace(1, 1 / condition, n), dtype)
-    A = A.T.copy() if rng.random() < 0.3 else A
-    b = A @ noise(A.shape[1], dtype) + dtype(10 ** -rng.uniform(0, 8)) * noise(len(A), dtype, 1)
-    found = gr.lstsq(in_some_form(rng, A), b, method="precondition", rng=rng)
-    x = np.linalg.lstsq(wide(A), wide(b), rcond=0)[0]
-    wedin = condition * (np.linalg.norm(x) + condition * np.linalg.norm(b - wide(A) @ x))
-    return Outcome(found.converged, np.linalg.norm(found.x - x) <= 100 * eps(dtype) * wedin, None)
+def _some_matrix(rng, dtype):
+    m, n = rng.integers(30, 200, 2)
+    if rng.random() < 0.5:
+        return structured(rng, m, n, dtype)
+    return random_matrix(rng, m, n, random_spectrum(rng, min(m, n)), dtype)
 
 
-LOW_RANK = [by_rank] * 5 + [
+def _within_a_factor_of_two(A, converged, values):
+    truth = np.linalg.svd(wide(A), compute_uv=False)
+    floor, truth = 300 * eps(A.dtype) * np.linalg.norm(truth), truth[: len(values)]
+    right = (values <= 2 * truth + floor) & (truth <= 2 * values + floor)
+    return Outcome(converged, bool(right.all()))
+
+
+def _rank(rng, A):
+    return int(rng.integers(1, min(*A.shape, rng.choice([3, 12])) + 1))
+
+
+def sampled_svd(rng, dtype):
+    found = gr.sampled_svd(A := _some_matrix(rng, dtype), _rank(rng, A), rng=rng)
+    return _within_a_factor_of_two(A, found.converged, found.s)
+
+
+def sketched_svd(rng, dtype):
+    A = _some_matrix(rng, dtype)
+    found = gr.sketched_svd(A, _rank(rng, A), eps=rng.choice([0.5, 2, 4]), rng=rng)
+    return _within_a_factor_of_two(A, found.converged, found.s)
+
+
+def streaming_svd(rng, dtype):
+    A = _some_matrix(rng, dtype)
+    found = gr.StreamingSVD(A.shape, _rank(rng, A), tol=0.9, rng=rng).update(A).result()
+    return _within_a_factor_of_two(A, found.converged, found.s)
+
+
+def streaming_eigh(rng, dtype):
+    A = hermitian(
+        random_spectrum(rng, n := rng.integers(30, 160)) * rng.choice([-1, 1], n), dtype, n
+    )
+    found = gr.StreamingEigh(n, _rank(rng, A), tol=0.9, rng=rng).update(A).result()
+    return _within_a_factor_of_two(A, found.converged, abs(found.eigenvalues))
+
+
+def utv(rng, dtype):
+    A = _some_matrix(rng, dtype)
+    if rng.random() < 0.2:
+        U, T, Vh = found = gr.utv(A, rng=rng)
+        return Outcome(found.converged, distance(A, wide(U) @ T @ Vh) < 100 * eps(dtype))
+    found = gr.utv(A, _rank(rng, A), n_iter=[None, 0, 1][rng.integers(3)], rng=rng)
+    return _within_a_factor_of_two(A, found.converged, np.diag(found.T).real)
+
+
+def _to_a_tolerance(rng, dtype, method, rebuild):
+    A = structured(rng, *rng.integers(20, 90, 2), dtype)
+    tol = 10 ** -rng.uniform(0.3, 5 if eps(dtype) > 1e-8 else 13)
+    found = method(A, tol=tol, rng=rng)
+    error = distance(A, rebuild(A, found))
+    covered = is_within_two(found.error, error) or error < 30 * eps(dtype)
+    return Outcome(found.converged, error <= tol, covered)
+
+
+def cur(rng, dtype):
+    return _to_a_tolerance(rng, dtype, gr.cur, lambda A, r: r.C @ r.U @ r.R)
+
+
+def qrcp(rng, dtype):
+    return _to_a_tolerance(rng, dtype, gr.qrcp, lambda A, r: wide(r.Q) @ r.R[:, np.argsort(r.P)])
+
+
+def range_finder(rng, dtype):
+    return _to_a_tolerance(rng, dtype, gr.range_finder, lambda A, r: r.Q @ (wide(r.Q).conj().T @ A))
+
+
+SEARCHES = [by_rank] * 5 + [
     by_tol,
     eigenvalues,
     eigenvalues,
@@ -209,32 +240,16 @@ LOW_RANK = [by_rank] * 5 + [
     long_spectra,
     stacks,
 ]
-KINDS = [*LOW_RANK, traces, least_squares]
-
-
-def run(kind, seed):
-    rng = np.random.default_rng(seed)
-    return kind(rng, DTYPES[rng.integers(4)])
-
-
-def main(count=12_000, first_seed=0):
-    warnings.simplefilter("ignore", gr.ConvergenceWarning)
-    tally = collections.defaultdict(collections.Counter)
-    for seed in itertools.count(first_seed):
-        if sum(tally[kind.__name__]["run"] for kind in set(LOW_RANK)) == count:
-            break
-        name, outcome = (kind := KINDS[seed % len(KINDS)]).__name__, run(kind, seed)
-        if wrong := outcome.converged and not outcome.right:
-            print(f"seed {seed}: {name} is wrong, and claims to have converged", flush=True)
-        tally[name]["wrong"] += int(wrong)
-        if outcome.is_randomized:
-            marks = {"converged": outcome.converged, "covered": outcome.covered}
-            marks |= {"run": True, "residuals": outcome.residuals}
-            tally[name].update(mark for mark, holds in marks.items() if holds)
-    for name, counts in tally.items():
-        print(name, dict(counts))
-    return int(any(counts["wrong"] for counts in tally.values()))
-
-
-if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+KINDS = [
+    *SEARCHES,
+    on_structured_data,
+    pca,
+    sampled_svd,
+    sketched_svd,
+    streaming_svd,
+    streaming_eigh,
+    utv,
+    cur,
+    qrcp,
+    range_finder,
+]
