@@ -13,7 +13,8 @@ from gpurandla.estimate.neighbors import nearest_neighbors
 from gpurandla.estimate.sparsify import sample_entries, sparsify_graph
 from gpurandla.estimate.trace import trace
 from gpurandla.estimate.triangles import count_triangles
-from gpurandla.io.readers import read_graph, read_matrix
+from gpurandla.files.readers import read_graph, read_matrix
+from gpurandla.files.stream import stream
 from gpurandla.linalg.laplacian import ApproxCholesky
 from gpurandla.lowrank.cur import CURResult, cur
 from gpurandla.lowrank.eigh import reigh
@@ -28,7 +29,6 @@ from gpurandla.lowrank.sampled import sampled_svd
 from gpurandla.lowrank.sketched import sketched_svd
 from gpurandla.lowrank.streaming import StreamingEigh, StreamingSVD
 from gpurandla.lowrank.utv import utv
-from gpurandla.operators.stream import stream
 from gpurandla.results.estimates import ErrorEstimate, Estimate, FactoredProduct, Neighbors
 from gpurandla.results.lowrank import (
     EighResult,

@@ -2,21 +2,34 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+from gpurandla import __version__
 from gpurandla.cli import commands
 from gpurandla.cli.demo import demo
 from gpurandla.cli.info import info
 from gpurandla.cli.output import complain, show_warning
 from gpurandla.cli.selftest import selftest
 
-app = typer.Typer(
-    help="Randomized linear algebra on a GPU or a CPU.",
-    add_completion=False,
-    pretty_exceptions_enable=False,
-)
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"gpurandla {__version__}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option("--version", help="Show the version.", callback=_print_version)
+
+
+@app.callback()
+def _root(version: Annotated[bool, _VERSION] = False) -> None:
+    """Randomized linear algebra on a GPU or a CPU."""
+
+
 _COMMANDS: list[Any] = [*commands.ALL, demo, info, selftest]
 for command in _COMMANDS:
     app.command()(command)

@@ -11,13 +11,12 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-import gpurandla as gr
 from gpurandla.backends import Backend, get_backend
 from gpurandla.cli import store
 from gpurandla.cli.options import Shared
 from gpurandla.cli.output import complain, current_input, printed_fields, report, save_plot
+from gpurandla.extras import optional
 from gpurandla.io.limits import parse_size
-from gpurandla.io.sources import optional
 from gpurandla.results import Result
 
 Task = Callable[..., Result]  # takes a back end, and then the paths of one job
@@ -37,7 +36,13 @@ class Batch:
         names = (name.strip() for given in shared.device or ["auto"] for name in given.split(","))
         backends = list(dict.fromkeys(map(get_backend, names)))
         self._prepare()
-        waiting = list(zip(jobs, store.assign_names(jobs, shared.out), strict=True))[::-1]
+        waiting = list(
+            zip(
+                jobs,
+                store.assign_names(jobs, shared.out, store.suffix_of(shared.format)),
+                strict=True,
+            )
+        )[::-1]
         failed, lock = [], threading.Lock()
 
         def drain(backend: Backend) -> None:
@@ -88,6 +93,10 @@ class Batch:
         shared = self.shared
         if shared.resume and shared.out is None:
             raise ValueError("--resume needs --out, the folder of the earlier run")
+        if shared.format != "npz" and shared.out is None:
+            raise ValueError("--format needs --out, the folder to write to")
+        if shared.format == "safetensors":
+            optional("safetensors", "checkpoints")
         if shared.memory is not None:
             parse_size("--memory", shared.memory)
         if shared.plot:
@@ -102,7 +111,7 @@ class Batch:
         shared, start, result = self.shared, time.perf_counter(), None
         record: dict[str, Any] = {"input": str(inputs[0]), "device": backend.name}
         if shared.out:
-            target = shared.out / f"{name}.npz"
+            target = shared.out / f"{name}{store.suffix_of(shared.format)}"
             job = {
                 **self.settings,
                 "reading": repr(shared.reading()),
@@ -112,9 +121,12 @@ class Batch:
             result = store.up_to_date(target, job, shared.seed) if shared.resume else None
             record |= {"output": str(target), "resumed": result is not None}
         if result is not None:
+            if shared.format == "csv" or result.options["job"] != job:  # the input may have moved
+                moved = dataclasses.replace(result, options={**result.options, "job": job})
+                store.write(moved, target, shared.format)
             return record | {"device": result.options["device"]} | printed_fields(result), result
         result = self.task(backend, *inputs)
         if shared.out:
             options = {**result.options, "job": job, "device": backend.name}
-            gr.save(dataclasses.replace(result, options=options), target)
+            store.write(dataclasses.replace(result, options=options), target, shared.format)
         return record | printed_fields(result) | {"seconds": time.perf_counter() - start}, result

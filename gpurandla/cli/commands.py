@@ -1,5 +1,6 @@
 """The commands that read files."""
 
+import functools
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -11,6 +12,8 @@ from gpurandla.backends import Backend
 from gpurandla.cli import inputs
 from gpurandla.cli.batch import Batch
 from gpurandla.cli.options import Shared, parse_columns, with_shared_options
+from gpurandla.files.matrix import Labelled
+from gpurandla.files.readers import read_labelled
 from gpurandla.operators.stored import densified
 from gpurandla.results import Result
 
@@ -30,9 +33,11 @@ def _each(shared: Shared, files: list[Path], method: Any, /, **options: Any) -> 
     def task(backend: Backend, path: Path) -> Result:
         if method is gr.count_triangles:
             A = inputs.to_backend(inputs.load_graph(path, shared), backend)
-        else:
-            A = inputs.load_matrix(path, backend, shared)
-        return method(A, rng=shared.seed, **options)
+            return method(A, rng=shared.seed, **options)
+        found = inputs.load_matrix(
+            path, backend, shared, flat=method is gr.pca, gaps="missing" in options
+        )
+        return inputs.with_names(method(found.matrix, rng=shared.seed, **options), found)
 
     jobs = [(path,) for path in inputs.expand(files)]
     return Batch(shared, {"method": method.__name__, "arguments": options}, task).run(list(jobs))
@@ -83,6 +88,9 @@ def pca(
     center: Annotated[bool, typer.Option(help="Subtract each column's mean.")] = True,
     scale: Annotated[bool, typer.Option(help="Give each column unit variance.")] = False,
     whiten: Annotated[bool, typer.Option(help="Give the scores unit variance.")] = False,
+    missing: Annotated[
+        Literal["mean"] | None, typer.Option(help="Take a missing value for its column's mean.")
+    ] = None,
     accuracy: Accuracy = 1e-2,
     residual: Residual = None,
     n_iter: Iterations = None,
@@ -101,7 +109,7 @@ def pca(
         scale=scale,
         whiten=whiten,
         **options,
-        **_if_given(residual=residual),
+        **_if_given(residual=residual, missing=missing),
     )
 
 
@@ -163,22 +171,25 @@ def solve(
     options: dict[str, Any] = {"rtol": rtol} | ({"max_iter": max_iter} if max_iter else {})
 
     def task(backend: Backend, a: Path, b: Path) -> Result:
+        names = Labelled(None)
         if method == "laplacian":
             A = inputs.to_backend(inputs.load_laplacian(a, shared), backend)
         elif intercept or degree > 1:
-            X = gr.read_matrix(a, **shared.reading())
-            A = inputs.to_backend(inputs.design_matrix(X, degree, intercept), backend)
+            names = inputs.design_matrix(read_labelled(a, **shared.reading()), degree, intercept)
+            A = inputs.to_backend(names.matrix, backend)
         else:
-            A = inputs.load_matrix(a, backend, shared)
+            A = (names := inputs.load_matrix(a, backend, shared)).matrix
         reading = shared.reading() if a.resolve() == b.resolve() else {}
         reading["columns"] = parse_columns(b_columns)
         B = densified(gr.read_matrix(b, **reading))
         B = inputs.to_backend(B.ravel() if B.size == A.shape[0] else B, backend)
-        if method == "kaczmarz":  # the extended form, since a file's system is rarely consistent
-            return gr.kaczmarz(A, B, method="extended", rng=shared.seed, **options)
-        return (gr.lstsq if method == "lstsq" else gr.solve_laplacian)(
-            A, B, rng=shared.seed, **options
-        )
+        # Kaczmarz takes the extended form, since a file's system is rarely consistent.
+        solver: Any = {
+            "kaczmarz": functools.partial(gr.kaczmarz, method="extended"),
+            "lstsq": gr.lstsq,
+            "laplacian": gr.solve_laplacian,
+        }[method]
+        return inputs.with_names(solver(A, B, rng=shared.seed, **options), names)
 
     settings = {"method": method, "arguments": options, "design": [b_columns, intercept, degree]}
     return Batch(shared, settings, task).run([(a, b)])
@@ -203,7 +214,7 @@ def matmul(
     }
 
     def task(backend: Backend, a: Path, b: Path) -> Result:
-        A, B = (inputs.load_matrix(path, backend, shared) for path in (a, b))
+        A, B = (inputs.load_matrix(path, backend, shared).matrix for path in (a, b))
         return gr.amm(
             A.T if transpose == "a" else A,
             B.T if transpose == "b" else B,

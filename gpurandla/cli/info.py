@@ -19,6 +19,9 @@ _PACKAGES = (
     "matplotlib",
     "h5py",
     "zarr",
+    "pyarrow",
+    "python-calamine",
+    "safetensors",
 )
 
 

@@ -1,5 +1,6 @@
 """Finds the input files, and brings each to a device."""
 
+import dataclasses
 import math
 import sys
 from pathlib import Path
@@ -12,11 +13,14 @@ import gpurandla as gr
 from gpurandla.backends import Backend
 from gpurandla.cli.options import Shared
 from gpurandla.cli.store import is_result_file
+from gpurandla.files.formats import SUFFIXES, format_of
+from gpurandla.files.matrix import Labelled
+from gpurandla.files.readers import STREAMED, labelled, open_source, read_labelled
+from gpurandla.files.text import quietly, tell
 from gpurandla.io.limits import available_memory, parse_size
-from gpurandla.io.readers import SUFFIXES, format_of
-from gpurandla.io.sources import STREAMED_SUFFIXES, open_source
-from gpurandla.io.text import tell
-from gpurandla.operators.wrap import working_dtype
+from gpurandla.operators.narrow import working_dtype
+from gpurandla.results import Result
+from gpurandla.results.host import on_host
 
 _HELD_SHARE = 0.7  # of the free memory
 
@@ -40,7 +44,7 @@ def expand(paths: list[Path]) -> list[Path]:
                 p for p in visible if (_is_zarr(p) if p.is_dir() else p.suffix.lower() in SUFFIXES)
             ]
             if not members:
-                raise ValueError(f"{path} holds no file that ends in {', '.join(SUFFIXES)}")
+                raise ValueError(f"{path} holds no file that ends in {' '.join(SUFFIXES)}")
             if others := [p.name for p in visible if p not in members]:
                 tell(
                     path, f"passed over {', '.join(others[:5])}" + ", and more" * (len(others) > 5)
@@ -56,39 +60,52 @@ def to_backend(A: Any, backend: Backend) -> Any:
     return backend.device.to_device(A.astype(working_dtype(A.dtype, "the file"), copy=False))
 
 
-def load_matrix(path: Path, backend: Backend, shared: Shared) -> Any:
-    """The matrix on the device, or a stream of it if it would leave too little memory for work."""
+def load_matrix(
+    path: Path, backend: Backend, shared: Shared, flat: bool = False, gaps: bool = False
+) -> Labelled:
+    """The matrix on the device, or a stream of it if it would leave too little memory for work.
+
+    If `flat`, all axes but the first of a larger array make up the columns. With `gaps`, a
+    table's missing values become NaN.
+    """
     free = backend.device.free_memory()
     budget, largest = free // 2, _HELD_SHARE * min(free, available_memory())
     if shared.memory is not None:
         largest = (budget := parse_size("--memory", shared.memory)) // 2
-    options: dict[str, Any] = {
-        "device": backend.name,
-        "memory": budget,
-        "progress": sys.stderr.isatty(),
-    }
 
     def is_large(matrix: Any) -> bool:
-        nnz = getattr(matrix, "nnz", None)
-        size = (math.prod(matrix.shape) if nnz is None else 2 * nnz) * working_dtype(
-            matrix.dtype, str(path)
-        ).itemsize
-        return len(matrix.shape) == 2 and size > largest
+        nnz, dtype = getattr(matrix, "nnz", None), working_dtype(matrix.dtype, str(path))
+        size = (math.prod(matrix.shape) if nnz is None else 2 * nnz) * dtype.itemsize
+        return (len(matrix.shape) == 2 or flat) and size > largest
 
-    if path.suffix.lower() in STREAMED_SUFFIXES and shared.columns is None:
-        source = open_source(path, shared.key)
-        if is_large(source) and not getattr(source, "by_columns", False):
-            return gr.stream(path, key=shared.key, **options)
-    A = gr.read_matrix(path, **shared.reading())
-    return (
-        gr.stream(A, **options) if backend.name != "cpu" and is_large(A) else to_backend(A, backend)
-    )
+    def as_stream(source: Any) -> Any:
+        return gr.stream(source, device=backend.name, memory=budget, progress=sys.stderr.isatty())
+
+    if format_of(path) in STREAMED and shared.columns is None:
+        with quietly():
+            streams = is_large(open_source(path, shared.key))
+        if streams:
+            return labelled(source := open_source(path, shared.key), as_stream(source))
+    found = read_labelled(path, gaps=gaps, **shared.reading())
+    if (A := found.matrix).ndim > 2 and flat:
+        tell(path, f"took each of the {len(A)} arrays of shape {A.shape[1:]} as a row")
+        A = A.reshape(len(A), -1)
+    is_too_large = backend.name != "cpu" and is_large(A)
+    return found._replace(matrix=as_stream(A) if is_too_large else to_backend(A, backend))
 
 
 def load_graph(path: Path, shared: Shared) -> Any:
     if shared.labels is not None:
         raise ValueError("an edge list has no row labels; choose its columns with --columns")
     return gr.read_graph(path, **shared.reading())
+
+
+def with_names(result: Result, found: Labelled) -> Result:
+    rows, columns = (names and np.array(names) for names in found.names())
+    options = dict(result.options)
+    if found.places is not None and hasattr(result, "columns"):
+        options["file_columns"] = [found.places[j] for j in on_host(result.columns).tolist()]
+    return dataclasses.replace(result, row_names=rows, column_names=columns, options=options)
 
 
 def load_laplacian(path: Path, shared: Shared) -> Any:
@@ -103,10 +120,14 @@ def load_laplacian(path: Path, shared: Shared) -> Any:
     return (scipy.sparse.diags_array(W.sum(axis=1)) - W).tocsr()
 
 
-def design_matrix(X: Any, degree: int, intercept: bool) -> Any:
-    """A column of ones if asked for, then the columns of X, their squares, and so on."""
+def design_matrix(found: Labelled, degree: int, intercept: bool) -> Labelled:
+    """A column of ones if asked for, then the columns of the matrix, their squares, and so on."""
+    X, (rows, names), powers = found.matrix, found.names(), range(1, degree + 1)
     if scipy.sparse.issparse(X):
-        powers = [X.astype(float).power(p) for p in range(1, degree + 1)]
-        return scipy.sparse.hstack([np.ones((X.shape[0], 1))] * intercept + powers, format="csr")
-    X = X.reshape(len(X), -1).astype(working_dtype(X.dtype, "A"))
-    return np.hstack([np.ones_like(X[:, :1])] * intercept + [X**p for p in range(1, degree + 1)])
+        parts = [np.ones((X.shape[0], 1))] * intercept + [X.astype(float).power(p) for p in powers]
+        A = scipy.sparse.hstack(parts, format="csr")
+    else:
+        X = X.reshape(len(X), -1).astype(working_dtype(X.dtype, "A"))
+        A = np.hstack([np.ones_like(X[:, :1])] * intercept + [X**p for p in powers])
+    terms = [name + f"^{p}" * (p > 1) for p in powers for name in names or ()]
+    return Labelled(A, lambda: (rows, ["intercept"] * intercept + terms if terms else None))

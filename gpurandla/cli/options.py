@@ -6,7 +6,7 @@ import inspect
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -31,7 +31,10 @@ class Shared:
     ] = None
     seed: Seed = None
     as_json: Json = False
-    out: Annotated[Path | None, typer.Option(help="Write each result to OUT/<name>.npz.")] = None
+    out: Annotated[Path | None, typer.Option(help="Write each result into this folder.")] = None
+    format: Annotated[
+        Literal["npz", "csv", "safetensors"], typer.Option(help="Of the files in OUT.")
+    ] = "npz"
     resume: Annotated[
         bool, typer.Option("--resume", help="Keep the results in OUT that are up to date.")
     ] = False
@@ -49,7 +52,9 @@ class Shared:
     delimiter: Annotated[str | None, _reading("One character, 'tab' or 'space'.")] = None
     decimal: Annotated[str | None, _reading("The decimal mark, '.' or ','.")] = None
     skip_rows: Annotated[int, _reading("Lines to pass over at the top.")] = 0
-    key: Annotated[str | None, _reading("The member of an .npz, HDF5 or Zarr file.")] = None
+    key: Annotated[str | None, _reading("The member of a file; for a checkpoint, a pattern.")] = (
+        None
+    )
 
     def reading(self) -> dict[str, Any]:
         """The arguments of `read_matrix` that were given."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from gpurandla.io.sources import optional
+from gpurandla.extras import optional
 from gpurandla.results import Result, fields_of
 from gpurandla.results.host import on_host
 
@@ -70,6 +70,13 @@ def printed_fields(result: Result) -> dict[str, Any]:
             fields[name] = on_host(value)
         elif name == "x" and value.size <= _SHORT:
             fields[name] = on_host(value).ravel() if value.shape[1:] == (1,) else on_host(value)
+    for axis, names in ("row", result.row_names), ("column", result.column_names):
+        if names is not None and f"{axis}s" in fields:  # those that CUR chose
+            fields[f"{axis}_names"] = names[fields[f"{axis}s"]]
+        elif names is not None and axis == "column" and len(names) <= _SHORT:
+            fields["column_names"] = names
+    if "file_columns" in result.options:
+        fields["file_columns"] = result.options["file_columns"]
     if hasattr(result, "interval"):
         fields["interval"] = result.interval()
     return fields
@@ -78,7 +85,7 @@ def printed_fields(result: Result) -> dict[str, Any]:
 def _readable(name: str, value: Any) -> str:
     if np.ndim(value):
         items = np.ravel(value)
-        shown = len(items) if name == "x" else _SHOWN
+        shown = len(items) if name in ("x", "column_names") else _SHOWN
         return " ".join(
             [
                 *(_readable(name, item) for item in items[:shown].tolist()),

@@ -1,6 +1,7 @@
 """Traces of functions of Hermitian matrices, by stochastic Lanczos quadrature."""
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -18,6 +19,7 @@ from gpurandla.estimate.trace import exact_diagonal
 from gpurandla.linalg.hermitian import require_hermitian
 from gpurandla.operators import Operator, as_operator, public
 from gpurandla.operators.composite import Product, diagonal_operator
+from gpurandla.operators.tensors import to_tensor
 from gpurandla.results.estimates import Estimate
 
 _PROBES, _MAX_STEPS = 128, 512
@@ -44,7 +46,8 @@ def trace_function(
     Parameters
     ----------
     f : callable
-        Maps a NumPy array of eigenvalues to their images, such as `np.exp`.
+        Maps a NumPy array of eigenvalues to their images, such as `np.exp`. A function that
+        refuses arrays, such as `torch.log`, gets a tensor.
     n_matvecs, rtol
         As in `trace`. By default, 128 probes of as many steps as they need.
     n_steps : int
@@ -77,7 +80,12 @@ def trace_function(
 
     def plain(x: NDArray[Any]) -> Any:
         x = np.where((x < 0) & (x > -noise * abs(x).max()), 0, x)  # keeps a null space real
-        return np.asarray(f(x))
+        try:
+            return np.asarray(f(x))
+        except TypeError:
+            if "torch" not in sys.modules:
+                raise
+            return np.asarray(f(to_tensor(x)))
 
     def checked(x: NDArray[Any]) -> Any:
         y = plain(x)
@@ -203,7 +211,7 @@ def _exact_cost(A: Operator, f: Function) -> float:
 
 def _exact(A: Operator, f: Function) -> Any:
     dense, scale = A.backend.dense, finite_scale(B := A.toarray(), A.name)
-    require_hermitian(B, A.name)
+    require_hermitian(B, A.name, A)
     if not f.needs_definite:
         return f.checked(to_host(dense.eigvalsh(scale * double(B))) / scale).sum()
     try:

@@ -96,5 +96,7 @@ class Quadrature:
             runs = Lanczos(self.A, draw_probes(self.A, "sign", self.key, span)).advance(self.steps)
             self.samples = np.append(self.samples, self._forms(runs))
         reading = mean_of(self.samples, self.n_matvecs, self.offset)
-        rounding = 8 * epsilon(self.A.dtype) * (abs(reading.value) + abs(self.offset))
+        rounding = (8 * epsilon(self.A.dtype) + self.A.noise / self.A.shape[0] ** 0.5) * (
+            abs(reading.value) + abs(self.offset)
+        )
         return reading._replace(bias=float(self.bias + self.rounding + rounding))

@@ -12,6 +12,7 @@ from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.linalg.cg import cg
 from gpurandla.linalg.laplacian import LaplacianPreconditioner, factor_laplacian, symmetric_entries
 from gpurandla.operators import Operator, Sparse, as_operator, entries_of, public
+from gpurandla.operators.base import Transposed
 from gpurandla.operators.blocked import in_tiles
 from gpurandla.operators.graphs import as_sparse, sparse_form
 from gpurandla.operators.stored import stored
@@ -40,6 +41,8 @@ def sample_entries(A: Any, nnz: int, *, rng: Rng = None) -> SparseMatrix:
     10000.0
     """
     A, key = as_operator(A), as_key(rng, "sample_entries")
+    if isinstance(A, Transposed):
+        return sample_entries(A.original, nnz, rng=rng).T.tocsr()
     t, xp = checks.integer("nnz", nnz), A.backend.xp
     lengths = entries_of(A).norms(axis=1)
     total = float(norm(lengths)) or 1.0

@@ -10,6 +10,7 @@ from gpurandla.estimate.hutchinson import PROBES, Hutchinson, HutchPlusPlus, pro
 from gpurandla.estimate.sequential import Budget, Estimator, Reading
 from gpurandla.estimate.xtrace import XTrace
 from gpurandla.operators import Operator, as_operator, public
+from gpurandla.operators.base import Transposed
 from gpurandla.operators.stored import Stored
 from gpurandla.results.estimates import Estimate
 
@@ -101,6 +102,7 @@ def estimate_trace(
 def exact_diagonal(A: Operator, check_all: bool = False) -> tuple[Array, int]:
     """The diagonal, and the products that it took. `check_all` looks for NaN elsewhere too."""
     n, xp = A.shape[0], A.backend.xp
+    A = A.original if isinstance(A, Transposed) else A
     if A.entries:
         if check_all:
             A.entries.norms(axis=0)

@@ -1,1 +1,1 @@
-"""Files to arrays and back. Knows no algorithm, and never unpickles."""
+"""What the lower layers need of storage: sources of rows, sizes, and the stored format."""

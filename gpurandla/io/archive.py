@@ -1,4 +1,4 @@
-"""The stored form of results and streams: a plain .npz with a kind and a format version."""
+"""The stored form of results and streams: an .npz or safetensors file with a format version."""
 
 import json
 import os
@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
+
+from gpurandla.extras import optional
 
 FORMAT_VERSION = 1
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -49,6 +51,62 @@ def write_archive(
                 np.lib.format.write_array(member, value, allow_pickle=False)
 
 
+def write_safetensors(
+    path: PathLike, kind: str, seed: int, options: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """The same members. Scalars and names go into the metadata, and complex numbers as pairs."""
+    members = {name: np.asarray(value) for name, value in arrays.items()}
+    tensors = {name: x for name, x in members.items() if x.ndim and x.dtype.kind != "U"}
+    others = {name: x for name, x in members.items() if name not in tensors}
+    pairs = [name for name, x in members.items() if x.dtype.kind == "c"]
+    for name in pairs:
+        group = tensors if name in tensors else others
+        group[name] = np.stack([group[name].real, group[name].imag], axis=-1)
+    metadata = {
+        "format_version": str(FORMAT_VERSION),
+        "kind": kind,
+        "seed": str(seed),
+        "options": json.dumps(dict(options)),
+        "others": json.dumps({name: x.tolist() for name, x in others.items()}),
+        "complex": json.dumps(pairs),
+    }
+    tensors = {name: np.ascontiguousarray(x) for name, x in tensors.items()}
+    with replacing(path) as file:
+        file.write(optional("safetensors.numpy", "checkpoints").save(tensors, metadata))
+
+
+def is_safetensors(path: PathLike) -> bool:
+    with open(path, "rb") as file:
+        start = file.read(9)
+    return start[8:] == b"{" and int.from_bytes(start[:8], "little") < 10**8
+
+
+def _safetensors_members(path: PathLike) -> dict[str, Any]:
+    safetensors = optional("safetensors", "checkpoints")
+    try:
+        with safetensors.safe_open(path, "np") as file:
+            header = dict(file.metadata() or {})
+            arrays = {name: np.array(x) for name, x in json.loads(header.pop("others")).items()}
+            arrays |= {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(str(error)) from None
+    for name in json.loads(header.pop("complex")):
+        arrays[name] = arrays[name][..., 0] + 1j * arrays[name][..., 1]
+    return arrays | header
+
+
+def _npz_members(path: PathLike) -> dict[str, Any]:
+    """Checksums are verified before any member is parsed."""
+    with zipfile.ZipFile(path) as archive:
+        if broken := archive.testzip():
+            raise ValueError(f"the checksum of {broken} is wrong")
+        arrays = {}
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
+    return arrays
+
+
 @contextmanager
 def blaming(path: PathLike) -> Iterator[None]:
     """Reports anything missing or malformed as damage to the file."""
@@ -71,14 +129,9 @@ def blaming(path: PathLike) -> Iterator[None]:
 
 
 def read_archive(path: PathLike) -> tuple[str, int, dict[str, Any], dict[str, Any]]:
-    """The kind, seed, options and arrays. Checksums are verified before any member is parsed."""
-    with blaming(path), zipfile.ZipFile(path) as archive:
-        if broken := archive.testzip():
-            raise ValueError(f"the checksum of {broken} is wrong")
-        arrays = {}
-        for name in archive.namelist():
-            with archive.open(name) as member:
-                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
+    """The kind, seed, options and arrays."""
+    with blaming(path):
+        arrays = (_safetensors_members if is_safetensors(path) else _npz_members)(path)
         version = int(arrays.pop("format_version"))
     if not 1 <= version <= FORMAT_VERSION:
         raise ValueError(

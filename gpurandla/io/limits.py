@@ -60,5 +60,5 @@ class Limit(NamedTuple):
         if needed > self.size:
             raise ValueError(
                 f"{self.path} is too large: it needs {format_size(needed)} of memory or more, and "
-                f"the limit is {format_size(self.size)}; .npy, HDF5 and Zarr files can be streamed"
+                f"the limit is {format_size(self.size)}; most binary formats can be streamed"
             )

@@ -76,7 +76,7 @@ class Lanczos:
         if self.steps == 0:
             self._scale = finite_scale(W, A.name)
             if self._check and W.shape[1] >= 4:  # fewer probes cannot tell rounding from asymmetry
-                require_hermitian(cast(dense.inner(self._Q, self._scale * W), A.dtype), A.name)
+                require_hermitian(cast(dense.inner(self._Q, self._scale * W), A.dtype), A.name, A)
         W *= self._scale
         W -= self._previous
         alpha = dense.column_dots(self._Q, W).real

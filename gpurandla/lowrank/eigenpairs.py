@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import adjoint, cast, double, finite_scale, moved, norm, real_dtype
@@ -50,6 +52,11 @@ def leading_eigenpairs(
         return Pairs(values / space.scale, V, residuals, error, found.route, found.value_error)
 
     pairs = follow(make_plan(A, goal, "hermitian"), run)
+    if A.noise:
+        floor = A.noise * abs(pairs.values).max() / np.maximum(abs(pairs.values), 1e-300)
+        pairs = pairs._replace(
+            error=math.hypot(pairs.error, A.noise), residuals=np.fmax(pairs.residuals, floor)
+        )
     worst = judged_residuals(pairs.residuals, abs(pairs.values), A.dtype).max()
     return EighResult(
         eigenvalues=moved(pairs.values, A.backend, real),
@@ -65,9 +72,9 @@ def leading_eigenpairs(
 
 def _exact_pairs(A: Operator, goal: Goal, semidefinite: bool) -> Pairs:
     B = where_cheapest(A.toarray())
-    require_hermitian(B := (scale := finite_scale(B, A.name)) * B, A.name)
+    require_hermitian(B := (scale := finite_scale(B, A.name)) * B, A.name, A)
     found, V = by_magnitude(B := double(B))
-    values = require_semidefinite(to_host(found), A.dtype) if semidefinite else to_host(found)
+    values = require_semidefinite(to_host(found), A) if semidefinite else to_host(found)
     total = math.hypot(*values)
     rank = goal.rank or smallest_rank(abs(values), 0.0, reachable_tol(goal, A.dtype) * total)
     values, V = values[:rank], cast(V[:, :rank], A.dtype).copy()

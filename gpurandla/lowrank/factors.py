@@ -10,7 +10,7 @@ from gpurandla.backends.keys import Key
 from gpurandla.linalg.probes import residual_probes
 from gpurandla.linalg.spectral import fix_signs, tall_svd
 from gpurandla.operators import Operator, tall
-from gpurandla.operators.distributed import is_distributed
+from gpurandla.operators.door import is_distributed
 from gpurandla.results.lowrank import Route, SVDResult
 from gpurandla.search.goal import Goal, Values, judged_residuals
 from gpurandla.search.stopping import relative_residuals

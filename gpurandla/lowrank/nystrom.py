@@ -55,7 +55,7 @@ def nystrom(
 
 def _nystrom_pairs(found: Found) -> Pairs:
     space, rank, dtype = found.space, found.rank, found.space.A.dtype
-    require_semidefinite(space.values, dtype)
+    require_semidefinite(space.values, space.A)
     values = space.values[: 2 * rank + 10]
     shift = max(8 * epsilon(dtype) * values[0] - 2 * min(values.min(), 0), 1e-30)
     Y = space.powered_vectors(slice(len(values))) + float(shift) * space.vectors(len(values))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from gpurandla.backends.arrays import (
     norm,
     real_dtype,
 )
-from gpurandla.backends.keys import Rng, as_key
+from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.lowrank.factors import svd_on_basis
 from gpurandla.lowrank.leading import leading_svd
 from gpurandla.operators import Operator, as_array, as_operator, entries_of, public, scheduled, tall
 from gpurandla.operators.centred import centred
+from gpurandla.operators.gaps import filled, known_means
 from gpurandla.operators.moments import column_moments
 from gpurandla.operators.wrap import require_device
 from gpurandla.results import Result, result
@@ -34,13 +35,21 @@ from gpurandla.sketches import SketchName
 from gpurandla.tracing import phase
 
 
+class Preparation(NamedTuple):
+    center: Any = True
+    scale: Any = False
+    whiten: bool = False
+    missing: str | None = None
+
+
 @result
 class PCAResult(Result):
     """(X - mean) / std is about scores @ components, once any whitening is undone.
 
     `mean` is zero without centring, and `std` is one without scaling. Both stay in double
     precision, since rounding a large mean would shift every score. `residuals`, `route` and
-    `converged` are as in `SVDResult`, for that centred and scaled matrix.
+    `converged` are as in `SVDResult`, for that centred and scaled matrix. `fill` holds what
+    stands in for a missing value in each column, here and in `transform`.
     """
 
     components: Array
@@ -57,6 +66,7 @@ class PCAResult(Result):
     n_passes: int
     residuals: Array | None = None
     route: Route | None = None
+    fill: Array | None = None
 
     def _deviations(self) -> Array:
         return double(self.singular_values) / math.sqrt(self.n_rows - 1)
@@ -64,10 +74,11 @@ class PCAResult(Result):
     @public
     def transform(self, X: Any) -> Array:
         """The scores of new rows."""
-        X = as_operator(X, "X")
+        X = as_operator(X, "X", with_gaps=self.fill is not None)
         require_device("X", X.backend, backend_of(self.components))
         if X.shape[1] != len(self.mean):
             raise ValueError(f"X must have {len(self.mean)} columns, got shape {X.shape}")
+        X = X if self.fill is None else filled(X, to_host(self.fill))
         deviations = to_host(self._deviations())
         B = centred(X, to_host(self.mean), 1 / to_host(self.std), float(norm(deviations)))
         scores = B.image(adjoint(self.components))
@@ -98,9 +109,10 @@ def pca(
     X: Any,
     n_components: float,
     *,
-    center: bool = True,
-    scale: bool = False,
+    center: Any = True,
+    scale: Any = False,
     whiten: bool = False,
+    missing: Literal["mean"] | None = None,
     accuracy: float = 1e-2,
     residual: float | None = None,
     n_iter: int | None = None,
@@ -116,11 +128,15 @@ def pca(
     X : matrix, (n_rows, n_features)
     n_components : int or float
         How many to keep, or below 1 the share of the variance that they must explain.
-    center, scale : bool
+    center, scale : bool or array, (n_features,)
         Subtract each column's mean; divide by its standard deviation (with n_rows - 1). A column
-        that is constant to within rounding is not blown up.
+        that is constant to within rounding is not blown up. Vectors of your own are used as they
+        are, except that a scale of zero counts as one.
     whiten : bool
         Give the scores unit variance. Components with no variance get zero scores.
+    missing : {"mean"}
+        NaN and masked entries count as the mean of the rest of their column, which takes one more
+        pass. An empty column gets zero loadings. By default they are refused.
     accuracy : float
         The relative error allowed in each variance.
     residual, n_iter, oversample, method, sketch, rng
@@ -143,11 +159,26 @@ def pca(
     >>> gr.pca(X, 2, rng=0).explained_variance_ratio.round(4)
     array([0.8, 0.2], dtype=float32)
     """
-    X, key = as_operator(X, "X"), as_key(rng, "pca")
-    m = checks.integer("the number of rows of X", X.shape[0], 2)
-    rank, tol = _rank_or_tol(n_components, X.shape)
+    checks.choice("missing", missing, (None, "mean"))
+    X = as_operator(X, "X", with_gaps=missing is not None)
+    rank, tol = rank_or_tol(n_components, X.shape)
     accuracy = checks.fraction("accuracy", accuracy) / 2
-    goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch, residual).checked(X.shape)
+    goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch, residual)
+    return principal_components(
+        X, goal, Preparation(center, scale, whiten, missing), as_key(rng, "pca")
+    )
+
+
+def principal_components(X: Operator, goal: Goal, preparation: Preparation, key: Key) -> PCAResult:
+    m, goal, fill = (
+        checks.integer("the number of rows of X", X.shape[0], 2),
+        goal.checked(X.shape),
+        None,
+    )
+    center, scale, whiten, missing = preparation
+    if missing:
+        fill, has_gaps = known_means(X)
+        X = filled(X, fill) if has_gaps else X
     B, mean, std, total = _standardized(X, center, scale)
     found = leading_svd(B, replace(goal, known_norm=total), key)
     if m < X.shape[1] and found.route != "exact":
@@ -172,27 +203,49 @@ def pca(
         n_passes=X.passes.count,
         residuals=moved(found.residuals, X.backend, real),
         route=found.route,
+        fill=None if fill is None else X.backend.device.to_device(fill),
         seed=key.seed,
     )
 
 
-def _rank_or_tol(n_components: Any, shape: tuple[int, int]) -> tuple[int | None, float | None]:
+def rank_or_tol(n_components: Any, shape: tuple[int, int]) -> tuple[int | None, float | None]:
     if isinstance(n_components, Integral):
         return checks.integer("n_components", n_components, 1, min(shape)), None
     return None, math.sqrt(1 - checks.fraction("n_components, unless an integer,", n_components))
 
 
-def _standardized(X: Operator, center: bool, scale: bool) -> tuple[Operator, Values, Values, float]:
+def _own_vector(value: Any, name: str, X: Operator) -> Values | None:
+    """None for a flag."""
+    if np.ndim(value) == 0:
+        return None
+    vector = double(to_host(as_array(value, name, backend_of(value))))
+    if vector.shape != X.shape[1:]:
+        raise ValueError(f"{name} must be True, False or {X.shape[1]} numbers, got {vector.shape}")
+    if vector.dtype.kind == "c" and (name == "scale" or X.dtype.kind != "c"):
+        raise TypeError(f"{name} must be real, got dtype {vector.dtype}")
+    if name == "scale" and vector.min() < 0:
+        raise ValueError(f"scale must not be negative, got {vector.min():g}")
+    return vector
+
+
+def _standardized(X: Operator, center: Any, scale: Any) -> tuple[Operator, Values, Values, float]:
     """The matrix to decompose, what was subtracted and divided by, and its Frobenius norm."""
-    m = X.shape[0]
+    m, origin, std = X.shape[0], _own_vector(center, "center", X), _own_vector(scale, "scale", X)
     with phase("moments"):
         mean, spread = column_moments(X)
-    std = nonzero_or_one(spread / math.sqrt(m - 1)) if scale else np.ones(len(mean))
-    if scale:  # a column that is constant but for rounding gets a divisor that leaves it negligible
+    if origin is None:
+        origin = mean if center else 0 * mean
+    if std is None and scale:
+        std = spread / math.sqrt(m - 1)
+        # A column that is constant but for rounding gets a divisor that leaves it negligible.
         is_noise = (spread > 0) & (std <= 4 * epsilon(X.dtype) * abs(mean))
         std = np.where(is_noise, np.maximum(abs(mean), 1), std)
-    if not center:
-        mean, spread = 0 * mean, np.hypot(spread, math.sqrt(m) * abs(mean))
-    total = float(norm(spread / std))
-    B = centred(X, mean, 1 / std, total / math.sqrt(m)) if center or scale else X
-    return B, mean, std, total
+    std = np.ones(len(mean)) if std is None else nonzero_or_one(std)
+    total = float(norm(np.hypot(spread, math.sqrt(m) * abs(mean - origin)) / std))
+    is_changed = origin.any() or (std != 1).any()
+    return (
+        centred(X, origin, 1 / std, total / math.sqrt(m)) if is_changed else X,
+        origin,
+        std,
+        total,
+    )

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import moved, real_dtype, spans, transpose
+from gpurandla.backends.arrays import cast, moved, real_dtype, spans, transpose
 from gpurandla.backends.keys import Key
 from gpurandla.io.limits import format_size
 from gpurandla.lowrank.factors import Factors
@@ -39,7 +39,7 @@ def stacked_svd(A: Dense, goal: Goal, memory: int | None, key: Key) -> SVDResult
 
     def solve(span: slice) -> tuple[int, Route]:
         nonlocal U, Vh
-        piece, scales = _normalized(stack[span], span.start, A.batch)
+        piece, scales = _normalized(cast(stack[span], A.dtype), span.start, A.batch)
         found = leading_svd(members := Dense(piece), goal, key, plan)
         if len(pieces) > 1:
             U[span], Vh[span] = found.U, found.Vh

@@ -39,6 +39,7 @@ class Operator(ABC):
     """
 
     storage: Storage = "implicit"
+    noise = 0.0  # the relative error of a product, once it is known to exceed that of the dtype
     batch: tuple[int, ...] = ()  # the number of members, for a stack
 
     def __init__(self, shape: Any, dtype: Any, backend: Backend, name: str = "A") -> None:
@@ -100,6 +101,10 @@ class Operator(ABC):
     def rounded(self, precision: Precision, width: int) -> "Operator | None":
         """The same products in a lower precision, if the back end has them at this width."""
         return None
+
+    def measure_noise(self) -> float:
+        """Find `noise`. Only a user's own products can be in a lower precision than they say."""
+        return self.noise
 
     def image(self, X: Array) -> Any:
         """A @ X as a tall factor: see `tall`."""
@@ -169,6 +174,15 @@ class Transposed(Operator):
     @property
     def blocks(self) -> RowBlocks:
         return _Turned(self, self.original.blocks)
+
+    def renamed(self, name: str) -> "Transposed":
+        return Transposed(self.original.renamed(name))
+
+    def column_moments(self, origin: Array, scale: float) -> Array:
+        def work(block: Any, start: int) -> Array:
+            return block.T.column_moments(origin[start : start + block.shape[0]], scale)
+
+        return self.original.blocks.stack(work)
 
     def _product(self, X: Array) -> Array:
         return self.original._transposed_product(X)

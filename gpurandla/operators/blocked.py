@@ -1,7 +1,7 @@
 """Operators that are visited one block of rows at a time."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
@@ -73,24 +73,29 @@ class Blocked(Operator, RowBlocks):
         visit = self.sum if axis == 0 else self.stack
         return visit(lambda block, _: block.squared_norms(axis, scale))
 
-    def mapped(self, change: Callable[[Operator], Operator]) -> "Blocked":
-        """The matrix whose blocks are change(block), of the same shapes."""
-        return _Mapped(self, change)
+    def mapped(self, change: Work, has_entries: bool = False) -> "Blocked":
+        """The matrix whose blocks are change(block, first row), of the same shapes."""
+        return _Mapped(self, change, has_entries)
 
 
 class _Mapped(Blocked):
-    def __init__(self, A: Blocked, change: Callable[[Operator], Operator]) -> None:
+    def __init__(self, A: Blocked, change: Work, has_entries: bool) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
-        self.original, self.change, self.passes = A, change, A.passes
+        self.original, self.change, self.passes, self._has_entries = (
+            A,
+            change,
+            A.passes,
+            has_entries,
+        )
         self.in_memory, self.storage, self.nnz = A.in_memory, A.storage, A.nnz
 
     @property
-    def entries(self) -> None:
-        return None
+    def entries(self) -> Entries | None:
+        return super().entries if self._has_entries else None
 
     def _changed(self, work: Work) -> Work:
         change = self.change  # so that the closure does not drag the operator to a worker
-        return lambda block, start: work(change(block), start)
+        return lambda block, start: work(change(block, start), start)
 
     def _sum(self, work: Work) -> Array:
         return self.original._sum(self._changed(work))

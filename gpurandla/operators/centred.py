@@ -124,4 +124,4 @@ def centred(A: Operator, mean: NDArray[Any], weights: NDArray[Any], spread: floa
         return Centred(shifted, owed + (mean - rounded), factors)
 
     A = in_tiles(A) if harmful else A
-    return A.mapped(centre) if isinstance(A, Blocked) else centre(A)
+    return A.mapped(lambda block, _: centre(block)) if isinstance(A, Blocked) else centre(A)

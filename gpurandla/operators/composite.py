@@ -41,6 +41,10 @@ class Conjugated(Operator):
         super().__init__(A.shape, A.dtype, A.backend, A.name)
         self.original, self.passes = A, A.passes
 
+    def measure_noise(self) -> float:
+        self.noise = self.original.measure_noise()
+        return self.noise
+
     def _product(self, X: Array) -> Array:
         return self.original._product(X)
 

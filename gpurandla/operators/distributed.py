@@ -11,21 +11,20 @@ import numpy as np
 
 from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import cast, double, spans
+from gpurandla.io.sources import unmasked
 from gpurandla.operators.blocked import Blocked
 from gpurandla.operators.capabilities import Work
+from gpurandla.operators.door import admitted, is_distributed
 from gpurandla.operators.stored import stored
 
 _FAN_IN = 8
 _BLOCK_BYTES = 128 << 20  # when chunks have to be joined side by side
 
 
-def is_distributed(A: Any) -> bool:
-    return hasattr(A, "__dask_graph__") and hasattr(A, "chunks")
-
-
 def _cut(chunk: Any, rows: slice | None, transposed: bool, dtype: Any) -> Any:
-    backend = backend_of(chunk)
-    if hasattr(chunk, "tocsr"):  # SciPy's, CuPy's or pydata's
+    backend = backend_of(chunk := admitted(chunk, "a chunk", with_gaps=True))
+    chunk = unmasked(chunk, "a chunk")
+    if backend.sparse.is_sparse(chunk):
         chunk = backend.sparse.canonical(chunk.tocsr(), dtype)
     chunk = chunk.T if transposed else chunk
     return cast(chunk if rows is None else chunk[rows], dtype)

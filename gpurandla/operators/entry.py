@@ -12,8 +12,9 @@ import numpy as np
 from gpurandla.backends import Backend
 from gpurandla.checks import plain
 from gpurandla.operators.base import Operator
-from gpurandla.operators.foreign import adopt, is_tensor, map_arrays, to_tensor
-from gpurandla.operators.wrap import backend_of_input, is_matrix_free
+from gpurandla.operators.door import adapted, is_matrix_free
+from gpurandla.operators.tensors import is_tensor, is_torch_operator, map_arrays, to_tensor
+from gpurandla.operators.wrap import backend_of_input
 from gpurandla.results import Result
 from gpurandla.tracing import phase
 
@@ -32,7 +33,7 @@ def _scalar_options(signature: inspect.Signature, args: Any, kwargs: Any) -> dic
 
 
 def public(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Open an NVTX range, adopt foreign arrays, enter the input's GPU and record the options."""
+    """Open an NVTX range, adapt foreign objects, enter the input's GPU and record the options."""
     signature = inspect.signature(function)
     names = list(signature.parameters)
     scalars = {name for name in names if signature.parameters[name].annotation is not Any}
@@ -42,22 +43,21 @@ def public(function: Callable[_P, _R]) -> Callable[_P, _R]:
         gpus: list[Backend] = []
         tensors: list[bool] = []
 
-        def admit(value: Any) -> Any:
-            tensors.append(is_tensor(value))
-            value = adopt(value)
+        def admit(name: str, value: Any) -> Any:
+            tensors.append(is_tensor(value) or is_torch_operator(value))
+            value = adapted(value, name)
             if hasattr(value, "shape") and (backend := backend_of_input(value)).name != "cpu":
                 gpus.append(backend)
             return value
 
+        def argument(name: str, value: Any) -> Any:
+            value = plain(value) if name in scalars else value
+            return map_arrays(functools.partial(admit, name), value)
+
         # Bad values are found by explicit checks, which NumPy's warnings would only precede.
         with phase(function.__qualname__), np.errstate(all="ignore"):
-            args = tuple(
-                plain(x) if names[i : i + 1] and names[i] in scalars else x
-                for i, x in enumerate(args)
-            )
-            kwargs = {name: plain(x) if name in scalars else x for name, x in kwargs.items()}
-            args = map_arrays(admit, args)
-            kwargs = {name: map_arrays(admit, value) for name, value in kwargs.items()}
+            args = (*map(argument, names, args), *args[len(names) :])
+            kwargs = {name: argument(name, value) for name, value in kwargs.items()}
             with gpus[0].activate() if gpus else nullcontext():
                 outcome: Any = function(*args, **kwargs)
                 if isinstance(outcome, Result) and not outcome.options:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends.arrays import cast, finite_scale
-from gpurandla.operators.base import Operator, entries_of
+from gpurandla.operators.base import Operator, Transposed, entries_of
 from gpurandla.operators.stored import Sparse
 
 
@@ -19,6 +19,8 @@ def as_sparse(A: Operator) -> Sparse:
     """The stored entries of a square matrix, which are checked to be finite."""
     checks.square(A.name, A.shape)
     entries_of(A)
+    if isinstance(A, Transposed):
+        return as_sparse(A.original).T
     sparse = Sparse(A.blocks.stack(lambda block, _: sparse_form(block).matrix), A.name)
     finite_scale(sparse.matrix.data, A.name)
     return sparse

@@ -3,8 +3,11 @@
 from typing import Any
 
 from gpurandla.backends import Array, Backend, backend_of
-from gpurandla.backends.arrays import conj
+from gpurandla.backends.arrays import conj, norm
+from gpurandla.backends.keys import as_key
+from gpurandla.backends.sampling import gaussian
 from gpurandla.operators.base import Operator
+from gpurandla.operators.door import admitted, as_values
 
 
 class MatrixFree(Operator):
@@ -14,14 +17,27 @@ class MatrixFree(Operator):
         super().__init__(source.shape, dtype, backend, name)
         self.source = source
 
+    def _answer(self, Y: Any) -> Array:
+        name = f"a product with {self.name}"
+        return as_values(admitted(Y, name), name)
+
+    def measure_noise(self) -> float:
+        """Rounding is not linear, so it shows when the same vectors come at another scale."""
+        key = as_key(0, "noise")
+        X = gaussian(self.backend, key, (self.shape[1], 2), self.dtype)
+        Y = self.matmat(X)
+        self.noise = float(norm(self.matmat(0.7 * X) / 0.7 - Y)) / (float(norm(Y)) or 1.0)
+        return self.noise
+
     def _call(self, prefix: str, X: Array, rows: int) -> Array:
         xp = self.backend.xp
         # Copies both ways: an operator may work in place, or reuse one buffer for its answers.
         if hasattr(self.source, prefix + "matmat"):
-            Y = getattr(self.source, prefix + "matmat")(X.copy(order="K"))
+            Y = self._answer(getattr(self.source, prefix + "matmat")(X.copy(order="K")))
         else:
             matvec = getattr(self.source, prefix + "matvec")
-            Y = xp.stack([matvec(X[:, j].copy()).reshape(-1).copy() for j in range(X.shape[1])], 1)
+            columns = (self._answer(matvec(X[:, j].copy())) for j in range(X.shape[1]))
+            Y = xp.stack([y.reshape(-1).copy() for y in columns], 1)
         if backend_of(Y) is not self.backend:
             raise TypeError(
                 f"{self.name} was given an array on {self.backend.name} and returned one on "

@@ -1,32 +1,21 @@
-"""Checks an input and wraps it, once, at the door."""
+"""Wraps what has come through the door: as an operator, a dense operand or indices."""
 
-import os
+import math
 from typing import Any
 
 import numpy as np
 
-from gpurandla.backends import Array, Backend, backend_of, get_backend, on_gpu
+from gpurandla.backends import Array, Backend, backend_of, get_backend
 from gpurandla.backends.arrays import cast, finite_scale
-from gpurandla.io.sources import Held, Source, is_stored_elsewhere
+from gpurandla.io.sources import Held, Source
 from gpurandla.operators.base import Operator
-from gpurandla.operators.distributed import Distributed, is_distributed
+from gpurandla.operators.distributed import Distributed
+from gpurandla.operators.door import admitted, as_values, is_distributed, is_matrix_free
 from gpurandla.operators.matrix_free import MatrixFree
+from gpurandla.operators.narrow import Bfloat16, working_dtype
 from gpurandla.operators.stored import Dense, Sparse
 from gpurandla.operators.streamed import Streamed
-
-
-def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
-    dtype = np.dtype(dtype).newbyteorder("=")
-    if dtype.kind in "biu":
-        return np.dtype(np.float64)
-    if dtype == np.float16:
-        return np.dtype(np.float32)
-    if dtype.char not in "fdFD":
-        raise TypeError(
-            f"{name} must hold booleans, integers, or real or complex floats of at most double "
-            f"precision, got dtype {dtype}"
-        )
-    return dtype
+from gpurandla.operators.widened import NarrowStack, Widened
 
 
 def require_device(name: str, found: Backend, expected: Backend) -> None:
@@ -37,26 +26,18 @@ def require_device(name: str, found: Backend, expected: Backend) -> None:
         )
 
 
-def _dense(value: Any, name: str) -> Array:
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them first")
-    value = value.compute() if is_distributed(value) else value
-    if not on_gpu(value):
-        try:
-            is_frame = hasattr(value, "to_numpy")
-            value = np.asarray(value)
-            if is_frame and value.dtype == object:  # columns of mixed or nullable types
-                value = value.astype(np.float64)
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    return cast(value, working_dtype(value.dtype, name))
+def _whole(value: Any, name: str) -> Array:
+    value = admitted(value, name)
+    if is_distributed(value):
+        value = admitted(value.compute(), name)
+    elif isinstance(value, Source | Operator) or is_matrix_free(value):
+        return as_operator(value, name).toarray()
+    return as_values(value.toarray() if hasattr(value, "toarray") else value, name)
 
 
 def as_array(value: Any, name: str, backend: Backend, *, finite: bool = True) -> Array:
     """A dense operand of any shape, on `backend`. Lists belong to no device, and are moved."""
-    if backend_of(value).sparse.is_sparse(value):
-        value = value.toarray()
-    array = _dense(value, name)
+    array = _whole(value, name)
     if isinstance(value, list | tuple | range | int | float | complex):
         array = backend.device.to_device(array)
     require_device(name, backend_of(array), backend)
@@ -74,7 +55,7 @@ def as_integers(value: Any, name: str, backend: Backend, below: int | None = Non
         ):
             listed = np.array(value, np.uint64)  # NumPy makes floats of small and huge integers
         value = backend.device.to_device(listed)
-    value = value if on_gpu(value) else np.asarray(value)
+    value = admitted(value.compute() if is_distributed(value) else value, name)
     require_device(name, backend_of(value), backend)
     if value.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold integers of at most 64 bits, got dtype {value.dtype}")
@@ -94,15 +75,27 @@ def check_shape(shape: tuple[int, ...], name: str, stacks: bool = False) -> None
         raise ValueError(f"{name} must not be empty, got shape {tuple(shape)}")
 
 
-def host_source(matrix: Any) -> Source:
-    if get_backend("cpu").sparse.is_sparse(matrix):
-        check_shape(matrix.shape, "source")
-        if matrix.format != "csr":
-            dtype = working_dtype(matrix.dtype, "source")
-            matrix = get_backend("cpu").sparse.canonical(matrix, dtype).tocsr()
-    elif not (isinstance(matrix, np.ndarray) or is_stored_elsewhere(matrix)):
-        matrix = _dense(matrix, "source")
-    return Held(matrix)
+def host_source(matrix: Any, with_gaps: bool = False) -> Source:
+    matrix, sparse = admitted(matrix, "source", with_gaps=with_gaps), get_backend("cpu").sparse
+    if isinstance(matrix, Source):
+        return matrix
+    if backend_of_input(matrix).name != "cpu":
+        raise TypeError("source must be on the host or on disk; pass a device array directly")
+    if is_matrix_free(matrix):
+        raise TypeError("source must have rows to read; pass an operator to a method directly")
+    check_shape(matrix.shape, "source")
+    if sparse.is_sparse(matrix) and matrix.format != "csr":
+        matrix = sparse.canonical(matrix, working_dtype(matrix.dtype, "source")).tocsr()
+    return Held(_ComputedRows(matrix) if is_distributed(matrix) else matrix)
+
+
+class _ComputedRows:
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, rows: Any) -> Any:
+        block = admitted(self.array[rows].compute(), "source", with_gaps=True)
+        return block.toarray() if hasattr(block, "toarray") else block
 
 
 def streamed(
@@ -111,17 +104,13 @@ def streamed(
     memory: int | None = None,
     block_rows: int | None = None,
     progress: bool = False,
-) -> Streamed:
+) -> Operator:
     check_shape(source.shape, source.name)
-    if getattr(source, "by_columns", False):
-        raise ValueError(
-            f"{source.name} is stored by columns, and cannot be streamed; use `read_matrix`"
-        )
     with backend.activate():
         memory = memory or backend.device.free_memory() // 2
-    return Streamed(
-        source, working_dtype(source.dtype, source.name), backend, memory, block_rows, progress
-    )
+    dtype = working_dtype(source.dtype, source.name)
+    rows = Streamed(source, dtype, backend, memory, block_rows, progress)
+    return rows.T if source.is_transposed else rows
 
 
 def backend_of_input(A: Any) -> Backend:
@@ -132,21 +121,24 @@ def backend_of_input(A: Any) -> Backend:
         return backend_of(A._meta)
     device = getattr(A, "device", None) if is_matrix_free(A) else None
     if device is None:
-        return backend_of(A)
+        return backend_of(A.bits if isinstance(A, Bfloat16) else A)
     return get_backend(f"cuda:{device.id}" if hasattr(device, "id") else str(device))
 
 
-def is_matrix_free(A: Any) -> bool:
-    return hasattr(A, "shape") and (hasattr(A, "matmat") or hasattr(A, "matvec"))
-
-
 def as_operator(
-    A: Any, name: str = "A", *, like: Operator | None = None, stacks: bool = False
+    A: Any,
+    name: str = "A",
+    *,
+    like: Operator | None = None,
+    stacks: bool = False,
+    with_gaps: bool = False,
 ) -> Operator:
     """Wrap A. NaN and inf are left to the first pass, which finds them for free."""
-    backend = backend_of_input(A)
+    backend = backend_of_input(A := admitted(A, name, with_gaps=with_gaps))
+    follows = like is not None and not like.blocks.in_memory and not isinstance(like, Distributed)
     if (
-        isinstance(like, Streamed)
+        like
+        and follows
         and backend.name == "cpu"
         and like.backend is not backend
         and not isinstance(A, Operator)
@@ -156,23 +148,25 @@ def as_operator(
         require_device(name, backend, like.backend)
     if isinstance(A, Operator):
         return A.renamed(name)
+    if isinstance(A, Source):
+        return streamed(A, backend).renamed(name)
+    dtype = working_dtype(getattr(A, "dtype", None), name)
+    check_shape(A.shape, name, stacks and hasattr(A, "reshape") and not is_distributed(A))
     if is_distributed(A):
-        A = A.copy().compute_chunk_sizes() if np.isnan(A.shape).any() else A
-        check_shape(A.shape, name)
-        return Distributed(A, working_dtype(A.dtype, name), name)
-    if is_stored_elsewhere(A) and len(A.shape) == 2:
-        return streamed(Held(A), backend).renamed(name)
+        return Distributed(A, dtype, name)
+    if is_matrix_free(A) and not backend.sparse.is_sparse(A):
+        return MatrixFree(A, dtype, backend, name)
+    return _in_memory(A, dtype, backend, name)
+
+
+def _in_memory(A: Any, dtype: np.dtype[Any], backend: Backend, name: str) -> Operator:
+    is_narrow = isinstance(A, Bfloat16) or A.dtype != dtype
+    tiles = getattr(A, "nnz", math.prod(A.shape)) * dtype.itemsize / backend.device.tile_bytes
     if backend.sparse.is_sparse(A):
-        check_shape(A.shape, name)
-        matrix = backend.sparse.compressed(A, working_dtype(A.dtype, name))
-        return Sparse(matrix, name, canonical=False)
-    if is_matrix_free(A):
-        check_shape(A.shape, name)
-        return MatrixFree(A, working_dtype(getattr(A, "dtype", None), name), backend, name)
-    if isinstance(A, str | os.PathLike):
-        raise TypeError(
-            f"{name} must be a matrix, got the path {A!r}; use `stream` or `read_matrix`"
-        )
-    A = _dense(A, name)
-    check_shape(A.shape, name, stacks)
-    return Dense(A, name)
+        if is_narrow and tiles > 4 and backend.name == "cpu" and A.format in ("csr", "csc"):
+            rows = Widened(A if A.format == "csr" else A.T, dtype, backend, name)
+            return rows if A.format == "csr" else rows.T
+        return Sparse(backend.sparse.compressed(A, dtype), name, canonical=False)
+    if (is_narrow and tiles > 1) or isinstance(A, np.ma.MaskedArray):
+        return (Widened if A.ndim == 2 else NarrowStack)(A, dtype, backend, name)
+    return Dense(as_values(A, name), name)

@@ -5,7 +5,7 @@ import html
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
-from gpurandla.io.sources import optional
+from gpurandla.extras import optional
 from gpurandla.results.plots import draw
 
 _T = TypeVar("_T")
@@ -24,10 +24,15 @@ def describe(value: Any) -> str:
 
 @result
 class Result:
-    """`rng=result.seed` replays the call; `options` holds the other scalar arguments."""
+    """`rng=result.seed` replays the call; `options` holds the other scalar arguments.
+
+    The command line keeps the names of its input's rows and columns, as arrays of strings.
+    """
 
     seed: int
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    row_names: Any = None
+    column_names: Any = None
 
     _unpacks: ClassVar[tuple[str, ...]] = ()
 
@@ -64,9 +69,18 @@ class Result:
         return ax
 
 
+def own_fields(kind: type[Result]) -> tuple[dataclasses.Field[Any], ...]:
+    return dataclasses.fields(kind)[len(dataclasses.fields(Result)) :]
+
+
 def fields_of(result: Result) -> dict[str, Any]:
     """The public fields that hold something, with the seed last."""
-    names = [*(field.name for field in dataclasses.fields(result)[2:]), "seed"]
+    names = [
+        *(field.name for field in own_fields(type(result))),
+        "row_names",
+        "column_names",
+        "seed",
+    ]
     pairs = ((name, getattr(result, name)) for name in names if not name.startswith("_"))
     return {name: value for name, value in pairs if value is not None}
 

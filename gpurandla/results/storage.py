@@ -13,7 +13,7 @@ from gpurandla.results.host import on_host
 from gpurandla.tracing import phase
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
-_STAYS_ON_HOST = ("history",)
+_STAYS_ON_HOST = ("history", "row_names", "column_names")
 
 
 def save(result: Result, path: PathLike) -> None:
@@ -28,24 +28,27 @@ def save(result: Result, path: PathLike) -> None:
     if not isinstance(result, Result):
         raise TypeError(f"result must be a result of gpurandla, got {type(result).__name__}")
     with phase("save"):
-        arrays: dict[str, Any] = {}
-        for name, value in list(fields_of(result).items())[:-1]:
-            if callable(value := on_host(value)):
-                raise TypeError(
-                    f"{name} is a function, which only a pickle could hold; it is not saved"
-                )
-            if scipy.sparse.issparse(value):
-                value = value.tocsr()
-                arrays |= {
-                    f"{name}.{part}": getattr(value, part) for part in (*_SPARSE_PARTS, "shape")
-                }
-            else:
-                arrays[name] = value
-        write_archive(path, type(result).__name__, result.seed, result.options, arrays)
+        write_archive(path, type(result).__name__, result.seed, result.options, arrays_of(result))
+
+
+def arrays_of(result: Result) -> dict[str, Any]:
+    """The members of its stored form, on the host."""
+    arrays: dict[str, Any] = {}
+    for name, value in list(fields_of(result).items())[:-1]:
+        if callable(value := on_host(value)):
+            raise TypeError(
+                f"{name} is a function, which only a pickle could hold; it is not saved"
+            )
+        if scipy.sparse.issparse(value):
+            value = value.tocsr()
+            arrays |= {f"{name}.{part}": getattr(value, part) for part in (*_SPARSE_PARTS, "shape")}
+        else:
+            arrays[name] = value
+    return arrays
 
 
 def load(path: PathLike, *, device: str = "cpu") -> Any:
-    """Read a result that `save` wrote, onto a device. A damaged or newer file is a `ValueError`.
+    """Read a result that `save` or the command line wrote. A damaged or newer file is refused.
 
     Examples
     --------

@@ -116,7 +116,7 @@ def _first_pass(
     S = goal.draw_sketch(width, A.shape[0], key)
     SA, probes = sketch_with_probes(A, S, key, _ERROR_PROBES if goal.rank else _TOL_PROBES)
     if hermitian:
-        require_hermitian(probes.of(adjoint(probes.sample)), A.name)
+        require_hermitian(probes.of(adjoint(probes.sample)), A.name, A)
     return SA, probes
 
 

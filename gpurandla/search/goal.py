@@ -31,6 +31,7 @@ class Goal:
     sketch: SketchName | None = None
     residual: float | None = None
     known_norm: float | None = None  # the Frobenius norm of A, if the caller has it
+    is_best_effort: bool = False  # whether `residual` holds only as far as rounding allows
 
     def checked(self, shape: tuple[int, ...]) -> "Goal":
         checks.rank_or_tol(self.rank, self.tol, shape)
@@ -69,7 +70,11 @@ class Goal:
                 f"values may still be off by {np.max(value_error):.1e}, above "
                 f"accuracy={self.accuracy:g}; raise `oversample` or `accuracy`, or fix `n_iter`"
             )
-        if self.residual and not (within := np.less_equal(worst_residual, self.residual)).all():
+        if (
+            self.residual
+            and not self.is_best_effort
+            and not (within := np.less_equal(worst_residual, self.residual)).all()
+        ):
             met &= within
             advice = "raise `n_iter` or leave it out"
             if self.n_iter is None:

@@ -26,7 +26,7 @@ _NOISE = 8  # in units of eps times the largest value: no method resolves a valu
 
 def rounding_residuals(space: SearchSpace, count: int) -> Values:
     """The residuals that rounding alone can leave."""
-    s, eps = space.s, epsilon(space.A.dtype)
+    s, eps = space.s, max(epsilon(space.A.dtype), space.A.noise / _NOISE)
     size = np.maximum(s[..., :count], _NOISE * eps * s[..., :1]) ** (space.power - 1)
     return np.asarray(_NOISE / 2 * eps * np.linalg.norm(s, axis=-1, keepdims=True) * size)
 

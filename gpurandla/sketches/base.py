@@ -10,8 +10,8 @@ from gpurandla import checks
 from gpurandla.backends import Array, Backend, get_backend
 from gpurandla.backends.arrays import added, finite_scale, joined, real_dtype, spans, transpose
 from gpurandla.backends.keys import Rng, as_key
-from gpurandla.io.sources import is_stored_elsewhere
 from gpurandla.operators import Dense, Operator, Sparse, as_operator, public
+from gpurandla.operators.door import admitted
 from gpurandla.operators.stored import Stored, densified, stored
 
 
@@ -94,10 +94,7 @@ class TransposedSketch:
 
 def _checked_product(S: Sketch, operand: Any, transposed: bool, from_right: bool) -> Array:
     """S @ A or S.T @ A; from the right, the transpose of the same with A.T."""
-    if isinstance(operand, list | tuple) or hasattr(operand, "to_numpy"):
-        operand = np.asarray(operand)
-    if len(getattr(operand, "shape", ())) == 1:
-        operand = operand[...] if is_stored_elsewhere(operand) else operand
+    if len((operand := admitted(operand, "A")).shape) == 1:
         return _checked_product(S, operand.reshape(-1, 1), transposed, False)[:, 0]
     A, size = as_operator(operand), S.shape[not transposed]
     if A.shape[from_right] != size:

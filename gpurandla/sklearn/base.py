@@ -1,14 +1,26 @@
 """What the estimators share."""
 
+from numbers import Number
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gpurandla.backends import on_gpu
 from gpurandla.operators import Operator
-from gpurandla.operators.distributed import is_distributed
+from gpurandla.operators.door import adapted, admitted, is_distributed
+from gpurandla.operators.tensors import is_tensor
+
+_WIDENED_WHOLE = 1 << 20  # entries
+
+
+def _is_left_to_us(X: Any) -> bool:
+    """Whether scikit-learn would copy this adapted input whole, move it, or refuse it."""
+    if isinstance(X, np.ndarray) or scipy.sparse.issparse(X):
+        is_narrow = X.dtype.kind in "biuV" or X.dtype == np.float16
+        return is_narrow and X.ndim == 2 and (X.size > _WIDENED_WHOLE or X.dtype.kind == "V")
+    return hasattr(X, "shape")
 
 
 class Estimator(BaseEstimator):
@@ -18,11 +30,24 @@ class Estimator(BaseEstimator):
         """scikit-learn checks host data. It would copy or refuse the rest, so we check that."""
         if not reset:
             check_is_fitted(self)
-        elsewhere = on_gpu(X) or is_distributed(X) or isinstance(X, Operator)
-        if elsewhere or getattr(X, "is_cuda", False):
-            return validate_data(self, X, *y, reset=reset, skip_check_array=True)
+        given, X = X, adapted(X, "X")
+        if np.ma.isMaskedArray(X) or not (
+            hasattr(X, "shape") or isinstance(X, list | tuple | Number | None)
+        ):
+            X = admitted(X, "X")  # scikit-learn would drop a mask, and iterate over anything
+        has_names = hasattr(given, "columns") and not (
+            isinstance(given, Operator) or is_distributed(X)
+        )
+        if _is_left_to_us(X) or (has_names and scipy.sparse.issparse(X)):
+            validate_data(self, given if has_names else X, reset=reset, skip_check_array=True)
+            X = given if is_tensor(given) else X
+            return (X, *y) if y else X
         kinds = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
-        return validate_data(self, X, *y, reset=reset, **kinds, **options)
+        return validate_data(self, given if has_names else X, *y, reset=reset, **kinds, **options)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An estimator from an earlier release gets the defaults of parameters added since."""
+        super().__setstate__({**type(self)().get_params(), **state})
 
     def _rng(self) -> Any:
         state = self.random_state

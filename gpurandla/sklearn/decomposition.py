@@ -1,116 +1,227 @@
 """PCA and TruncatedSVD."""
 
-from typing import Any, Self
+import dataclasses
+import math
+from numbers import Integral
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from gpurandla.backends.arrays import moved, real_dtype
-from gpurandla.lowrank.pca import pca
-from gpurandla.operators import as_operator, public
-from gpurandla.operators.foreign import adopt
+from gpurandla import checks
+from gpurandla.backends.arrays import epsilon, moved, real_dtype
+from gpurandla.backends.keys import as_key
+from gpurandla.lowrank.pca import PCAResult, Preparation, principal_components, rank_or_tol
+from gpurandla.operators import as_operator, public, scheduled
+from gpurandla.operators.door import adapted
 from gpurandla.operators.moments import column_moments
 from gpurandla.operators.wrap import backend_of_input
+from gpurandla.search.goal import Goal
+from gpurandla.sklearn import likelihood
 from gpurandla.sklearn.base import Transformer
+
+_EXACT_SOLVERS = ("full", "covariance_eigh", "arpack")
+
+
+class _Settings(NamedTuple):
+    accuracy: float
+    tol: float
+    n_iter: int | None
+    oversample: int
+    rng: Any
+
+
+@public
+@scheduled
+def _decomposed(
+    X: Any, n_components: Any, is_exact: bool, preparation: Preparation, model: _Settings
+) -> PCAResult:
+    """A solver that scikit-learn runs to the last digit, or to `tol`, asks that accuracy of us."""
+    X = as_operator(X, "X")
+    goal = Goal(*rank_or_tol(n_components, X.shape), oversample=model.oversample)
+    if is_exact:
+        residual = max(checks.number("tol", model.tol, below=1, zero=True), 300 * epsilon(X.dtype))
+        goal = dataclasses.replace(goal, accuracy=residual, residual=residual, is_best_effort=True)
+    else:
+        accuracy = checks.fraction("accuracy", model.accuracy) / 2
+        goal = dataclasses.replace(goal, accuracy=accuracy, n_iter=model.n_iter)
+    return principal_components(X, goal, preparation, as_key(model.rng, "pca"))
 
 
 class _Decomposition(Transformer):
     """`result_` is the full `PCAResult`, with its error estimate and seed."""
 
+    components_: Any
+    result_: PCAResult
+
     def _fit(self, X: Any) -> None:
         raise NotImplementedError
 
-    def _decompose(self, X: Any, n_components: Any, n_iter: Any, **options: Any) -> None:
-        n_iter = None if isinstance(n_iter, str) and n_iter == "auto" else n_iter
-        self.result_ = found = pca(X, n_components, n_iter=n_iter, rng=self._rng(), **options)
+    def _keep(self, found: PCAResult) -> None:
+        self.result_, self.n_components_ = found, len(found.components)
         self.components_, self.singular_values_ = found.components, found.singular_values
-        self.n_components_ = len(found.components)
+
+    def _current(self) -> PCAResult:
+        """With any changes that were made to the fitted attributes, as to align signs."""
+        check_is_fitted(self)
+        return dataclasses.replace(self.result_, components=self.components_)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = self._validated(X, reset=True, ensure_min_samples=2)
-        with backend_of_input(adopt(X)).activate():
+        with backend_of_input(adapted(X, "X")).activate():
             self._fit(X)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         scores = self.fit(X).result_.scores
-        with backend_of_input(adopt(scores)).activate():
+        with backend_of_input(adapted(scores, "scores")).activate():
             return scores.clone() if hasattr(scores, "clone") else scores.copy()
 
     def transform(self, X: Any) -> Any:
         X = self._validated(X, reset=False)
-        return self.result_.transform(X)
+        return self._current().transform(X)
 
     def inverse_transform(self, X: Any) -> Any:
-        check_is_fitted(self)
-        return self.result_.inverse_transform(X)
+        return self._current().inverse_transform(X)
+
+
+def _unless_auto(count: Any) -> Any:
+    return None if isinstance(count, str) and count == "auto" else count
 
 
 class PCA(_Decomposition):
     """`sklearn.decomposition.PCA` by `gpurandla.pca`, for dense, sparse and GPU data.
 
-    `iterated_power="auto"` iterates until each variance is within `accuracy`.
+    `svd_solver` asks for an accuracy, and the cheapest route to it runs. "full", "covariance_eigh"
+    and "arpack" ask for all digits, or for `tol`. "auto" and "randomized" ask for each variance to
+    within `accuracy`, unless `iterated_power` is a number. `copy` and `power_iteration_normalizer`
+    change nothing: X is never written to, and blocks are always orthonormalized.
     """
 
     def __init__(
         self,
-        n_components: float | None = None,
+        n_components: float | str | None = None,
         *,
+        copy: bool = True,
         whiten: bool = False,
+        svd_solver: str = "auto",
+        tol: float = 0.0,
         iterated_power: int | str = "auto",
         n_oversamples: int = 10,
+        power_iteration_normalizer: str = "auto",
         accuracy: float = 1e-2,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
+        self.copy = copy
         self.whiten = whiten
+        self.svd_solver = svd_solver
+        self.tol = tol
         self.iterated_power = iterated_power
         self.n_oversamples = n_oversamples
+        self.power_iteration_normalizer = power_iteration_normalizer
         self.accuracy = accuracy
         self.random_state = random_state
 
+    def _count(self, X: Any) -> Any:
+        (m, n), count = X.shape, self.n_components
+        if isinstance(count, str):
+            checks.choice("n_components", count, ["mle"])
+            if m < n:
+                raise ValueError("n_components='mle' is only supported if n_samples >= n_features")
+            variances = _decomposed(X, n, True, Preparation(), self._settings()).explained_variance
+            return likelihood.likeliest_rank(np.array(variances.tolist()), m)
+        if isinstance(count, Integral) and not 1 <= int(count) <= min(m, n):
+            raise ValueError(
+                f"n_components={count} must be between 1 and min(n_samples, n_features)={min(m, n)}"
+            )
+        return min(m, n) - (self.svd_solver == "arpack") if count is None else count
+
+    def _settings(self) -> _Settings:
+        return _Settings(
+            self.accuracy,
+            self.tol,
+            _unless_auto(self.iterated_power),
+            self.n_oversamples,
+            self._rng(),
+        )
+
     def _fit(self, X: Any) -> None:
-        count = min(X.shape) if self.n_components is None else self.n_components
-        options = {
-            "whiten": self.whiten,
-            "oversample": self.n_oversamples,
-            "accuracy": self.accuracy,
-        }
-        self._decompose(X, count, self.iterated_power, **options)
-        found, self.n_samples_ = self.result_, X.shape[0]
-        self.mean_, self.explained_variance_ = found.mean, found.explained_variance
+        checks.choice("svd_solver", self.svd_solver, ("auto", "randomized", *_EXACT_SOLVERS))
+        is_exact, preparation = self.svd_solver in _EXACT_SOLVERS, Preparation(whiten=self.whiten)
+        self._keep(found := _decomposed(X, self._count(X), is_exact, preparation, self._settings()))
+        self.n_samples_, self.mean_ = X.shape[0], found.mean
+        self.explained_variance_ = found.explained_variance
         self.explained_variance_ratio_ = found.explained_variance_ratio
         kept, share = (
-            float(found.explained_variance.sum()),
-            float(found.explained_variance_ratio.sum()),
+            math.fsum(x.tolist())
+            for x in (found.explained_variance, found.explained_variance_ratio)
         )
         rest = min(X.shape) - self.n_components_
         self.noise_variance_ = max(kept / share - kept, 0) / rest if rest and share else 0.0
+
+    def _current(self) -> PCAResult:
+        found = super()._current()
+        if self.explained_variance_ is not found.explained_variance:
+            values = (self.explained_variance_ * (found.n_rows - 1)) ** 0.5
+            found = dataclasses.replace(found, singular_values=values)
+        values = found.singular_values[: len(found.components)]
+        return dataclasses.replace(
+            found, mean=self.mean_, whiten=self.whiten, singular_values=values
+        )
+
+    def get_covariance(self) -> Any:
+        """Of the probabilistic model: the components, and equal noise in all other directions."""
+        return likelihood.covariance(self._current(), self.noise_variance_, inverse=False)
+
+    def get_precision(self) -> Any:
+        """The inverse of that."""
+        return likelihood.covariance(self._current(), self.noise_variance_, inverse=True)
+
+    def score_samples(self, X: Any) -> Any:
+        """The log-likelihood of each row under that model."""
+        X = self._validated(X, reset=False)
+        return likelihood.of_rows(self._current(), self.noise_variance_, X)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        return float(np.mean(self.score_samples(X).tolist()))
 
 
 class TruncatedSVD(_Decomposition):
     """`sklearn.decomposition.TruncatedSVD`: the same without centring.
 
-    `n_iter="auto"` iterates until each squared singular value is within `accuracy`.
+    `algorithm="arpack"` asks for all digits, or for `tol`. "randomized" with `n_iter="auto"`
+    iterates until each squared singular value is within `accuracy`.
     """
 
     def __init__(
         self,
         n_components: int = 2,
         *,
+        algorithm: str = "randomized",
         n_iter: int | str = "auto",
         n_oversamples: int = 10,
+        power_iteration_normalizer: str = "auto",
         accuracy: float = 1e-2,
         random_state: Any = None,
+        tol: float = 0.0,
     ) -> None:
         self.n_components = n_components
+        self.algorithm = algorithm
         self.n_iter = n_iter
         self.n_oversamples = n_oversamples
+        self.power_iteration_normalizer = power_iteration_normalizer
         self.accuracy = accuracy
         self.random_state = random_state
+        self.tol = tol
 
     def _fit(self, X: Any) -> None:
-        options = {"center": False, "oversample": self.n_oversamples, "accuracy": self.accuracy}
-        self._decompose(X, self.n_components, self.n_iter, **options)
+        checks.choice("algorithm", self.algorithm, ("randomized", "arpack"))
+        settings = _Settings(
+            self.accuracy, self.tol, _unless_auto(self.n_iter), self.n_oversamples, self._rng()
+        )
+        is_exact, preparation = self.algorithm == "arpack", Preparation(center=False)
+        self._keep(_decomposed(X, self.n_components, is_exact, preparation, settings))
         self.explained_variance_, total = _variances(self.result_.scores), _variances(X).sum()
         self.explained_variance_ratio_ = self.explained_variance_ / (float(total) or 1.0)
 

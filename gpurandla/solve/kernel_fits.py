@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurandla.backends import Array, to_host
+from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import added, epsilon, finite_scale, nonzero_or_one, norm, over
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import Sampler, permutation
@@ -100,23 +100,28 @@ def by_cholesky(problem: Problem) -> KernelFit:
     list(kernel.over_tiles(X, X, fill))
     finite_scale(K, "the kernel")
     K.reshape(-1)[:: n + 1] += alpha
+    W, error = solve_kernel_system(K, y, is_definite=True)
+    return KernelFit(backend.xp.arange(n), W, error, error)
 
-    def judged(W: Array) -> KernelFit:
-        return _exact_fit(problem, W, to_host(norm(y - K @ W, 0)), 0)
 
-    fits = []
+def solve_kernel_system(K: Array, y: Array, is_definite: bool) -> tuple[Array, float]:
+    """K^-1 y for a symmetric K, and the largest relative residual."""
+    dense, fits = backend_of(K).dense, []
+
+    def judged(W: Array) -> tuple[Array, float]:
+        return W, float(over(*(to_host(norm(M, 0)) for M in (y - K @ W, y))).max())
+
     with contextlib.suppress(np.linalg.LinAlgError), phase("cholesky"):
-        fits.append(judged(backend.dense.cholesky_solve(backend.dense.cholesky(K), y)))
-    if not (fits and fits[0].error < 1e-3):
-        # Rounding in K swamps alpha. Coefficients along the lost directions would only carry that
-        # rounding into the predictions, so they are left out.
-        values, V = backend.dense.eigh(K)
-        if float(values[0]) < -1e-7 * (top := float(values[-1])):
+        fits.append(judged(dense.cholesky_solve(dense.cholesky(K), y)))
+    if not (fits and fits[0][1] < 1e-3):
+        # Rounding in K may swamp alpha. Coefficients along the lost directions would only carry
+        # that rounding into the predictions, so they are left out.
+        values, V = dense.eigh(K)
+        if float(values[0]) < -1e-7 * (top := float(abs(values).max())) and is_definite:
             raise ValueError("kernel must be finite and positive semidefinite on X, and is not")
-        fits.append(
-            judged(V @ (over(values > epsilon(K.dtype) * top, values)[:, None] * (V.T @ y)))
-        )
-    return min(fits, key=lambda fit: fit.error)
+        kept = (values if is_definite else abs(values)) > epsilon(K.dtype) * top
+        fits.append(judged(V @ (over(kept, values)[:, None] * (V.T @ y))))
+    return min(fits, key=lambda fit: fit[1])
 
 
 def by_cg(problem: Problem, rank: int, rtol: float, max_iter: int, key: Key) -> KernelFit:
@@ -135,9 +140,5 @@ def by_cg(problem: Problem, rank: int, rtol: float, max_iter: int, key: Key) -> 
         rtol,
         max_iter,
     )
-    return _exact_fit(problem, found.x, found.residuals, found.n_iter)
-
-
-def _exact_fit(problem: Problem, W: Array, residuals: Array, n_iter: int) -> KernelFit:
-    error = float(over(residuals, to_host(norm(problem.y, 0))).max())
-    return KernelFit(problem.X.backend.xp.arange(len(W)), W, error, error, n_iter)
+    error = float(over(found.residuals, to_host(norm(y, 0))).max())
+    return KernelFit(xp.arange(len(y)), found.x, error, error, found.n_iter)

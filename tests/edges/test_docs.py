@@ -1,6 +1,5 @@
 """The examples in docstrings, pages and the notebook run, and the reference is complete."""
 
-import dataclasses
 import doctest
 import inspect
 import re
@@ -16,6 +15,7 @@ import scipy.sparse
 import gpurandla as gr
 from gpurandla.cli.app import run
 from gpurandla.results import Result
+from gpurandla.results.base import own_fields
 from tests.support.matrices import noise
 
 ROOT = Path(__file__).parents[2]
@@ -93,7 +93,7 @@ def test_the_reference_has_every_signature_and_field():
     assert [name for name in CALLABLE if f"`{signature(name)}`" not in text] == []
     for kind in Result.__subclasses__():
         (row,) = (line for line in text.splitlines() if line.startswith(f"| `{kind.__name__}`"))
-        assert all(f"`{field.name}`" in row for field in dataclasses.fields(kind)[2:])
+        assert all(f"`{field.name}`" in row for field in own_fields(kind))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,4 @@
-"""NumPy's and SciPy's own files, HDF5 and Zarr, read whole."""
+"""The files of NumPy, SciPy and MATLAB, read whole."""
 
 import math
 import zipfile
@@ -6,11 +6,13 @@ import zlib
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse
 
+from gpurandla.files.matrix import choose_member
+from gpurandla.files.npy import parse_npy_header, read_npy_header
 from gpurandla.io.archive import PathLike
 from gpurandla.io.limits import Limit
-from gpurandla.io.sources import Container, choose_member, parse_npy_header, read_npy_header
 
 
 def read_npy(path: PathLike, limit: Limit) -> Any:
@@ -49,9 +51,29 @@ def read_npz(path: PathLike, key: str | None, limit: Limit) -> Any:
         raise ValueError(f"{path} is damaged, or is not an .npz file: {error}") from None
 
 
-def read_container(path: PathLike, key: str | None, limit: Limit) -> Any:
-    source = Container(path, key)
-    count = math.prod(source.shape) if source.nnz is None else 2 * source.nnz + max(source.shape)
-    limit.check(count * source.dtype.itemsize)
-    with source.open() as matrix:
-        return matrix[:]
+def read_matlab(path: PathLike, key: str | None, limit: Limit) -> Any:
+    problems = scipy.io.matlab.MatReadError, OSError, zlib.error, TypeError, ValueError, IndexError
+    try:
+        held = {
+            name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path, appendmat=False)
+        }
+    except problems as error:
+        raise ValueError(f"{path} cannot be read as a MATLAB file: {error}") from None
+    # Everything has two axes there, so what is long in both comes first.
+    shapes = {
+        name: tuple(size for size in shape if size > 1)
+        for name, (shape, kind) in held.items()
+        if kind not in ("char", "cell", "object", "function")
+    }
+    is_collection = held.get("Problem", ((), ""))[1] == "struct" and key is None
+    name = "Problem" if is_collection else choose_member(path, shapes, key)
+    shape, kind = held[name]
+    limit.check(8 * (max(shape) if kind == "sparse" else math.prod(shape)))
+    try:
+        A = scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
+        A = A["A"][0, 0] if is_collection else A  # as the SuiteSparse collection has it
+        if scipy.sparse.issparse(A):
+            (A := A.tocsc()).check_format()  # kernels trust the indices
+    except problems as error:
+        raise ValueError(f"{path} cannot be read as a MATLAB file: {error}") from None
+    return scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A

@@ -1,12 +1,13 @@
 """The public way to stream a matrix."""
 
+import math
 import os
 from typing import Any
 
 from gpurandla import checks
-from gpurandla.backends import get_backend, on_gpu
+from gpurandla.backends import get_backend
+from gpurandla.files.readers import open_source
 from gpurandla.io.limits import parse_size
-from gpurandla.io.sources import open_source
 from gpurandla.operators.base import Operator
 from gpurandla.operators.entry import public
 from gpurandla.operators.wrap import host_source, streamed
@@ -27,7 +28,8 @@ def stream(
     Parameters
     ----------
     source : path, memmap, HDF5 or Zarr data set, or dense or sparse matrix on the host
-        A path names an .npy file, an HDF5 or AnnData file, or a Zarr store.
+        A path names an .npy, HDF5, AnnData, 10x, NetCDF, Parquet or Feather file, or a Zarr store.
+        In a data set of more than two axes, all but the first make up the columns.
     device : {"auto", "cpu", "cuda", "cuda:N"}
         Where the work runs and the results live.
     memory : str or int
@@ -53,12 +55,14 @@ def stream(
     array([316.228])
     """
     backend = get_backend(device)
-    if on_gpu(source):
-        raise TypeError("source must be on the host or on disk; pass a device array directly")
     if block_rows is not None:
         checks.integer("block_rows", block_rows)
     budget = None if memory is None else parse_size("memory", memory)
     opened = (
-        open_source(source, key) if isinstance(source, str | os.PathLike) else host_source(source)
+        open_source(source, key)
+        if isinstance(source, str | os.PathLike)
+        else host_source(source, with_gaps=True)
     )
+    if len(opened.shape) > 2 and not opened.is_transposed:
+        opened.shape = opened.shape[0], math.prod(opened.shape[1:])
     return streamed(opened, backend, budget, block_rows, progress)

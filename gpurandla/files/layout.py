@@ -4,11 +4,16 @@ import itertools
 import re
 from typing import NamedTuple
 
+from gpurandla.files.numbers import is_missing, is_text, parse_number
+from gpurandla.files.text import Row, tell, usual_width
 from gpurandla.io.archive import PathLike
-from gpurandla.io.numbers import is_missing, is_text
-from gpurandla.io.text import Row, tell, usual_width
 
 _INDEX_NAMES = ("", "index", "unnamed: 0", "level_0")
+_CORNER = re.compile(
+    r"(sample|id|name|gene|cell|user|item|label|class|time|date|wavelength|wavenumber|station|row)s?"
+    r"([ _.]?(id|name))?",
+    re.IGNORECASE,
+)
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 
 
@@ -17,6 +22,7 @@ class Layout(NamedTuple):
     width: int
     names: list[str]  # one for each column, or none
     labels: int  # how many leading columns are not data
+    text: list[int]  # the other columns that hold text
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -48,9 +54,44 @@ def _is_numbered_header(
         return True
     if len(first) < 3 and not years:
         return False
-    raise ValueError(
-        f"{path}, line {rows[0].line}, column {numeric[0] + 1}: {', '.join(first[:3])}, ... could "
-        "be column names or data; set `header`"
+    raise _doubt(path, rows[0], numeric)
+
+
+def _is_ordered(cells: list[str]) -> bool:
+    values = [parse_number(cell, "," if "," in cell else ".") for cell in cells]
+    if not all(isinstance(value, float) for value in values):
+        return False
+    steps = [b.real - a.real for a, b in itertools.pairwise(values)]  # type: ignore[union-attr]
+    return all(step > 0 for step in steps) or all(step < 0 for step in steps)
+
+
+def _is_header_of_numbers(
+    path: PathLike, rows: list[Row], numeric: list[int], labelled: bool
+) -> bool:
+    """Whether the first of these rows holds wavelengths, times or ids. If in doubt, it asks."""
+    first, *others = ([_cell(row, j) for j in numeric] for row in rows[:200])
+    if len(first) < 2 or len(others) < 2 or len(set(first)) < len(first):
+        return False
+    corner, below = rows[0].cells[0], [row.cells[0] for row in rows[1:200]]
+    is_named = labelled and bool(_CORNER.fullmatch(corner)) and corner not in below
+    whole = sum(bool(_INTEGER.fullmatch(cell)) for cells in others for cell in cells)
+    alone_whole = all(map(_INTEGER.fullmatch, first)) and 20 * whole <= len(first) * len(others)
+    alone_ordered = _is_ordered(first) and not any(map(_is_ordered, others[:20]))
+    if (is_named and (alone_whole or _is_ordered(first))) or (
+        alone_whole and alone_ordered and len(first) >= 5
+    ):
+        return True
+    # Eight numbers are in order by chance once in 20,000 times.
+    if is_named or (alone_whole and len(first) >= 3) or (alone_ordered and len(first) >= 8):
+        raise _doubt(path, rows[0], numeric)
+    return False
+
+
+def _doubt(path: PathLike, row: Row, numeric: list[int]) -> ValueError:
+    shown = ", ".join(_cell(row, j) for j in numeric[:3])
+    return ValueError(
+        f"{path}, line {row.line}, column {numeric[0] + 1}: {shown}, ... could be column names or "
+        "data; set `header`"
     )
 
 
@@ -90,7 +131,8 @@ def find_layout(
                 (rest[0] == "0" and _counts_up(rest)) or any(map(is_text, row.cells)) or textual[0]
             )
         elif not is_named:
-            first += _is_numbered_header(path, rows[first:], numeric, textual[0])
+            judges = _is_numbered_header, _is_header_of_numbers
+            first += any(judge(path, rows[first:], numeric, textual[0]) for judge in judges)
     if first == len(rows):
         raise ValueError(f"{path} holds no data below line {rows[-1].line}")
 
@@ -119,7 +161,7 @@ def find_layout(
             1 for _ in itertools.takewhile(lambda name: name.lower() in _INDEX_NAMES, names[:-1])
         )
         labels = indexed + sum(1 for _ in itertools.takewhile(bool, textual[indexed:]))
-    return Layout(first, width, names, labels)
+    return Layout(first, width, names, labels, [j for j in range(labels, width) if textual[j]])
 
 
 def complaint(cell: str) -> str:

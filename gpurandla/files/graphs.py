@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gpurandla.files.bulk import read_columns
+from gpurandla.files.layout import complaint
+from gpurandla.files.numbers import guess_decimal, is_missing, is_text, parse_number
+from gpurandla.files.tables import TableOptions, chosen_columns, read_table
+from gpurandla.files.text import HEAD_ROWS, Row, rows_of, tell, usual_width
 from gpurandla.io.archive import PathLike
-from gpurandla.io.layout import complaint
 from gpurandla.io.limits import Limit
-from gpurandla.io.numbers import guess_decimal, is_missing, is_text, parse_number
-from gpurandla.io.tables import TableOptions, chosen_columns
-from gpurandla.io.text import Row, rows_of, tell, usual_width
 
 _WHOLE = re.compile(r"([+-]?[0-9]{1,40})(?:[.,]0*)?")
 _SOURCE, _TARGET, _WEIGHT = (
@@ -61,9 +62,52 @@ def _named_columns(names: list[str]) -> list[int]:
     return columns if complete else []
 
 
+class _Attributes:
+    """networkx ends each edge with a dictionary. Its weight stays, and 1 stands in for none."""
+
+    seen = weighted = False
+
+    def as_weight(self, line: str) -> str:
+        if not line.endswith("}") or (start := line.find("{")) < 1:
+            return line
+        weight = re.search(r"'weight': (?:np\.\w+\()?([^,})]+)", line[start:])
+        self.seen, self.weighted = True, self.weighted or bool(weight)
+        return line[:start] + (weight[1] if weight else "1")
+
+
+def _of_numbered_nodes(sources: Any, targets: Any, weights: Any = None) -> tuple[Any, Any, bool]:
+    low, high = min(sources.min(), targets.min()), max(sources.max(), targets.max())
+    if low >= 0 and high < min(8 * len(sources), 2**31):  # a table is far quicker than a sort
+        used = np.zeros(high + 1, bool)
+        used[sources] = used[targets] = True
+        ids, places = np.flatnonzero(used), np.cumsum(used, dtype=np.int32) - 1
+        i, j = places[sources], places[targets]
+    else:
+        ids, numbers = np.unique(np.r_[sources, targets], return_inverse=True)
+        i, j = numbers.reshape(2, -1)
+    values = np.ones(len(i), bool) if weights is None else weights
+    return scipy.sparse.coo_array((values, (i, j)), shape=(len(ids),) * 2), ids, weights is not None
+
+
+def read_smat(path: PathLike, limit: Limit) -> Any:
+    """A line of rows, columns and entries, and then each entry with indices from 0."""
+    table = read_table(path, TableOptions(header=False, delimiter=" "), limit).matrix
+    if table.shape[1] != 3 or table.dtype.kind == "c" or table[0, 2] != len(table) - 1:
+        raise ValueError(f"{path} must begin with its rows, columns and number of entries")
+    shape, places = table[0, :2], table[1:, :2]
+    limit.check(8 * int(shape.max()))
+    if (table[:, :2] % 1).any() or shape.min() < 1 or (places < 0).any() or (places >= shape).any():
+        raise ValueError(
+            f"{path} has an index outside {shape[0]:g} x {shape[1]:g}; they start at 0"
+        )
+    return scipy.sparse.csr_array((table[1:, 2], places.T.astype(int)), tuple(shape.astype(int)))
+
+
 def read_edges(path: PathLike, options: TableOptions, limit: Limit) -> tuple[Any, Any, bool]:
-    """The directed adjacency matrix, the ids of its nodes in order, and whether it has weights."""
-    with rows_of(path, options.delimiter, options.skip_rows) as (head, others, delimiter):
+    """The edges as a COO matrix, the ids of its nodes in order, and whether it has weights."""
+    attributes = _Attributes()
+    with rows_of(path, options.delimiter, options.skip_rows, None, attributes.as_weight) as found:
+        head, others, delimiter = found
         width = usual_width(head)
         first = _preamble(head, width, options.header)
         names = head[first - 1].cells if first and len(head[first - 1].cells) == width else []
@@ -89,6 +133,12 @@ def read_edges(path: PathLike, options: TableOptions, limit: Limit) -> tuple[Any
             if j < len(row.cells)
         )
         decimal = options.decimal or guess_decimal(cells, delimiter)
+        if len(head) == HEAD_ROWS and not attributes.seen:
+            types = dict(zip(columns, ("int64", "int64", "float64"), strict=False))
+            if bulk := read_columns(
+                path, head[first].line, width, types, (delimiter, decimal), limit
+            ):
+                return _of_numbered_nodes(*(np.concatenate(bulk[j]) for j in columns))
         numbers: dict[Any, int] = {}
         ends, weights, odd_ones = list[int](), list[float](), dict[str, str]()
         for row in itertools.chain(head[first:], others):
@@ -119,6 +169,7 @@ def read_edges(path: PathLike, options: TableOptions, limit: Limit) -> tuple[Any
     if 0 < 2 * len(odd_ones) < len(numbers):
         name, where = next(iter(odd_ones.items()))
         raise ValueError(f"{where}: {name[:40]!r} is not a whole number, as most node ids here are")
+    weights = [] if attributes.seen and not attributes.weighted else weights
     return (*_adjacency(numbers, ends, weights), bool(weights))
 
 
@@ -144,8 +195,6 @@ def _adjacency(numbers: dict[Any, int], ends: list[int], weights: list[float]) -
     ids = sorted(numbers, key=lambda node: (isinstance(node, str), node))
     places = np.argsort([numbers[node] for node in ids])
     i, j = places[np.reshape(ends, (-1, 2))].T
-    G = scipy.sparse.csr_array((weights or np.ones(len(i)), (i, j)), shape=(len(ids), len(ids)))
-    if not weights:
-        G.data[:] = 1
+    G = scipy.sparse.coo_array((weights or np.ones(len(i), bool), (i, j)), shape=(len(ids),) * 2)
     fits = all(isinstance(node, int) and abs(node) < 2**63 for node in (ids[0], ids[-1]))
     return G, np.array(ids, np.int64 if fits else object)

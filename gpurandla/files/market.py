@@ -1,15 +1,17 @@
-"""Matrix Market files. SciPy parses them, once we have seen that it cannot misread them."""
+"""Matrix Market files. SciPy would read 1,5 as 1, so it gets only lines that were checked."""
 
 import io
 import re
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 
+from gpurandla.files.bulk import read_columns
+from gpurandla.files.layout import complaint
+from gpurandla.files.text import HEAD_ROWS, lines_of
 from gpurandla.io.archive import PathLike
-from gpurandla.io.layout import complaint
 from gpurandla.io.limits import Limit
-from gpurandla.io.text import lines_of
 
 _BANNER = re.compile(
     r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|complex|pattern)"
@@ -64,6 +66,10 @@ def read_market(path: PathLike, limit: Limit) -> Any:
         entries = count[0] if is_sparse else stored
         limit.check(64 * entries + 8 * max(m, n) if is_sparse else 32 * m * n)
 
+        if is_sparse and entries > HEAD_ROWS:
+            found = _in_bulk(path, number + 1, (m, n, entries), field, symmetry, limit)
+            if found is not None:
+                return _compressed(path, found, symmetry)
         fields = [_INDEX] * (2 * is_sparse) + _VALUES[field]
         entry, body, seen = re.compile(r"[ \t]+".join(fields)), io.BytesIO(), 0
         body.write(f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{size}\n".encode())
@@ -85,6 +91,28 @@ def read_market(path: PathLike, limit: Limit) -> Any:
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{path} cannot be read: {error}") from None
     return _compressed(path, A, symmetry) if is_sparse else A
+
+
+def _in_bulk(
+    path: PathLike, line: int, sizes: tuple[int, int, int], field: str, symmetry: str, limit: Limit
+) -> Any:
+    """The entries as a COO matrix, or None if anything about them is unusual."""
+    (m, n, count), index = sizes, "int32" if max(sizes[:2]) < 2**31 else "int64"
+    kinds = [index, index, *["int64" if field == "integer" else "float64"] * len(_VALUES[field])]
+    found = read_columns(path, line, len(kinds), dict(enumerate(kinds)), (" ", "."), limit)
+    if found is None:
+        return None
+    i, j, *parts = map(np.concatenate, found.values())
+    if len(i) != count or min(i.min(), j.min()) < 1 or i.max() > m or j.max() > n:
+        return None
+    values = (
+        parts[0] + 1j * parts[1] if field == "complex" else parts[0] if parts else np.ones(count)
+    )
+    if symmetry != "general":
+        off = values[mirrored := i != j]
+        off = {"symmetric": off, "hermitian": off.conj(), "skew-symmetric": -off}[symmetry]
+        i, j, values = np.r_[i, j[mirrored]], np.r_[j, i[mirrored]], np.r_[values, off]
+    return scipy.sparse.coo_array((values, (i - 1, j - 1)), shape=(m, n))
 
 
 def _check_position(path: PathLike, number: int, line: str, shape: tuple[int, int]) -> None:

@@ -2,19 +2,23 @@
 
 import codecs
 import collections
+import contextvars
 import csv
-import gzip
+import importlib
 import io
 import itertools
 import logging
+import lzma
+import os
 import re
+import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
+from gpurandla.files.numbers import is_text, looks_numeric
 from gpurandla.io.archive import PathLike
-from gpurandla.io.numbers import looks_numeric
 
 HEAD_ROWS = 1000  # the layout of a table is judged on this many
 _LONGEST_LINE = 1 << 28
@@ -24,10 +28,14 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh[1-9]1A": "bz2", b"\xfd7zXZ": "lzma"}
+_LITTER = re.compile(r"(^|/)(__MACOSX|\.)")
 _DELIMITERS = "\t;|, "  # in order of preference; a space stands for any run of white space
 # Spreadsheets write errors such as #N/A and #DIV/0!, and those rows are data.
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z]+/?0?[!?])|%|//)")
+COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z]+/?0?[!?])|%|//)")
+_TAG = re.compile(r"[#%]\w")
 _TRAILING_COMMENT = re.compile(r'(?<=\d)\s+#(?:\s[^"]*)?$')
+_is_quiet = contextvars.ContextVar("is_quiet", default=False)
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
 
 
@@ -40,7 +48,18 @@ codecs.register_error("gpurandla.windows", _as_windows_text)
 
 def tell(path: PathLike, message: str) -> None:
     """Say what a reader decided. Unless logging is configured, this goes to standard error."""
-    logging.getLogger("gpurandla").warning("%s: %s", path, message)
+    if not _is_quiet.get():
+        logging.getLogger("gpurandla").warning("%s: %s", path, message)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For a first look at a file that will be opened again."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 def _encoding(start: bytes) -> str:
@@ -53,22 +72,68 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
+def _only_member(path: PathLike, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+    members = [m for m in archive.infolist() if not m.is_dir() and not _LITTER.search(m.filename)]
+    if len(members) != 1:
+        names = ", ".join(member.filename for member in members[:9]) or "no file"
+        raise ValueError(f"{path} holds {names}; unpack the one that you want")
+    return members[0]
+
+
+def unpacked_size(path: PathLike) -> int:
+    """What a zip or gzip file declares; zero for others. gzip counts modulo 4 GiB."""
+    with open(path, "rb") as file:
+        start = file.read(4)
+        if start == b"PK\x03\x04":
+            with zipfile.ZipFile(file) as archive:
+                return sum(member.file_size for member in archive.infolist())
+        if not start.startswith(b"\x1f\x8b") or (end := file.seek(0, os.SEEK_END)) < 18:
+            return 0
+        file.seek(end - 4)
+        size = int.from_bytes(file.read(4), "little")
+    return size if size <= 1040 * end else 0  # deflate packs no tighter, so that file is cut short
+
+
+@contextmanager
+def bytes_of(path: PathLike) -> Iterator[Any]:
+    """The file, unpacked if it is compressed."""
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(open(path, "rb"))
+        try:
+            start = file.peek(6)
+            if start.startswith(b"PK\x03\x04"):
+                archive = stack.enter_context(zipfile.ZipFile(file))
+                file = stack.enter_context(archive.open(_only_member(path, archive)))
+            for signature, module in _COMPRESSIONS.items():
+                if re.match(signature, start):
+                    file = stack.enter_context(importlib.import_module(module).open(file))
+            yield file
+        except (
+            EOFError,
+            zlib.error,
+            lzma.LZMAError,
+            zipfile.BadZipFile,
+            OSError,
+            UnicodeError,
+        ) as error:
+            raise ValueError(f"{path} is damaged or cut short: {error}") from None
+
+
+def is_plain_utf8(file: Any) -> bool:
+    return _encoding(file.peek(64)[:64]) == "utf-8"
+
+
 @contextmanager
 def lines_of(path: PathLike) -> Iterator[Iterator[str]]:
     """The lines, without their ends. Bytes that are not UTF-8 are read as Windows-1252.
 
     Only labels and names can differ between code pages, never a digit.
     """
-    with ExitStack() as stack:
-        file: Any = stack.enter_context(open(path, "rb"))
-        try:
-            if file.peek(2).startswith(b"\x1f\x8b"):
-                file = stack.enter_context(gzip.open(file))
-            encoding = _encoding(file.peek(64)[:64])
-            errors = "gpurandla.windows" if encoding == "utf-8" else "strict"
-            yield _cleaned(path, stack.enter_context(io.TextIOWrapper(file, encoding, errors)))
-        except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
-            raise ValueError(f"{path} is damaged or cut short: {error}") from None
+    with bytes_of(path) as file:
+        encoding = _encoding(file.peek(64)[:64])
+        errors = "gpurandla.windows" if encoding == "utf-8" else "strict"
+        with io.TextIOWrapper(file, encoding, errors) as text:
+            yield _cleaned(path, text)
 
 
 def _cleaned(path: PathLike, text: io.TextIOWrapper) -> Iterator[str]:
@@ -129,9 +194,27 @@ def _guess_delimiter(path: PathLike, head: list[tuple[int, str]], decimal: str |
     return max(_DELIMITERS, key=score)
 
 
+def _tagged_rows(path: PathLike, plain: list[Row], delimiter: str) -> Callable[[int, str], bool]:
+    """Tells a row whose label begins like a comment, such as #ml, from a comment."""
+    width, later = usual_width(plain), plain[len(plain) // 2 :]
+    is_labelled = 2 * sum(is_text(row.cells[0]) for row in later) > len(later)
+
+    def is_row(number: int, line: str) -> bool:
+        if not (is_labelled and _TAG.match(line)) or line.count('"') % 2:
+            return False
+        cells = next(_split(path, [(number, line)], delimiter)).cells
+        return len(cells) == width and (number > plain[0].line or looks_numeric(cells[-1]))
+
+    return is_row
+
+
 @contextmanager
 def rows_of(
-    path: PathLike, delimiter: str | None, skip_rows: int, decimal: str | None = None
+    path: PathLike,
+    delimiter: str | None,
+    skip_rows: int,
+    decimal: str | None = None,
+    rewrite: Callable[[str], str] | None = None,
 ) -> Iterator[tuple[list[Row], Iterator[Row], str]]:
     """The first rows, the others, and the delimiter. Comments and blank rows are left out."""
     if delimiter is not None and (
@@ -142,20 +225,27 @@ def rows_of(
         )
     comments: list[int] = []
 
-    def content(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
-        for number, line in itertools.islice(enumerate(lines, 1), skip_rows, None):
-            if _COMMENT.match(line):
+    def content(
+        lines: Iterable[tuple[int, str]], is_row: Callable[[int, str], bool]
+    ) -> Iterator[tuple[int, str]]:
+        for number, line in lines:
+            if COMMENT.match(line) and not is_row(number, line):
                 comments.append(number)
             elif line.strip():
-                yield number, _TRAILING_COMMENT.sub("", line) if "#" in line else line
+                line = _TRAILING_COMMENT.sub("", line) if "#" in line else line
+                yield number, rewrite(line) if rewrite else line
 
     with lines_of(path) as lines:
-        kept = content(lines)
-        first = list(itertools.islice(kept, HEAD_ROWS))
-        if first and (declared := re.fullmatch(r'"?sep=([^"])"?', first[0][1])):  # Excel's hint
-            delimiter, first = delimiter or declared[1], first[1:]
-        delimiter = delimiter or _guess_delimiter(path, first, decimal)
-        rows = _split(path, itertools.chain(first, kept), delimiter)
+        ahead, numbered = itertools.tee(itertools.islice(enumerate(lines, 1), skip_rows, None))
+        first = list(itertools.islice(content(ahead, lambda *_: False), HEAD_ROWS))
+        hint = first and re.fullmatch(r'"?sep=([^"])"?', first[0][1])  # Excel writes this
+        delimiter = delimiter or (hint[1] if hint else _guess_delimiter(path, first, decimal))
+        plain = list(_split(path, first[:200], delimiter))
+        del ahead, comments[:]  # or the tee would keep every line
+        is_row = _tagged_rows(path, plain, delimiter) if plain else lambda *_: False
+        rows = _split(
+            path, itertools.islice(content(numbered, is_row), bool(hint), None), delimiter
+        )
         if not (head := list(itertools.islice(rows, HEAD_ROWS))):
             raise ValueError(f"{path} holds no data")
         yield head, rows, delimiter

@@ -1,0 +1,182 @@
+"""The one door for input: a table of adapters, one for each kind of object that users hold.
+
+What comes out is a NumPy or CuPy array, a SciPy or cupyx sparse matrix, a Dask array, a `Source` of
+rows, or an object with products. No library is imported here: whoever holds its objects did that.
+"""
+
+import array
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from gpurandla.backends import backend_of, get_backend, on_gpu
+from gpurandla.io.sources import CompressedRows, Held, Source, data_set, unmasked
+from gpurandla.operators import frames, tensors
+from gpurandla.operators.base import Operator
+from gpurandla.operators.narrow import Bfloat16, working_dtype
+
+_ADVICE = {
+    "networkx": "pass networkx.to_scipy_sparse_array(G)",
+    "xarray": "choose one of its variables",
+    "pathlib": "use `stream` or `read_matrix` for a path",
+    "str": "use `stream` or `read_matrix` for a path",
+}
+
+
+class Adapter(NamedTuple):
+    """`convert` takes the object and its argument's name. It may give another row's kind."""
+
+    matches: Callable[[Any], bool]
+    convert: Callable[[Any, str], Any]
+
+
+def libraries_of(value: Any) -> set[str]:
+    return {base.__module__.partition(".")[0] for base in type(value).__mro__}
+
+
+def _of(library: str, *attributes: str) -> Callable[[Any], bool]:
+    return lambda x: library in libraries_of(x) and all(hasattr(type(x), a) for a in attributes)
+
+
+def _having(attribute: str) -> Callable[[Any], bool]:
+    return lambda x: hasattr(x, attribute)
+
+
+def is_distributed(A: Any) -> bool:
+    return _of("dask", "chunks", "to_delayed")(A)
+
+
+def is_matrix_free(A: Any) -> bool:
+    return hasattr(A, "shape") and (hasattr(A, "matmat") or hasattr(A, "matvec"))
+
+
+def _from_pydata(A: Any, name: str) -> Any:
+    if A.fill_value != 0:
+        raise ValueError(f"{name} must have a fill value of zero, got {A.fill_value}")
+    return A.asformat("coo").tocsr() if A.ndim == 2 else A.todense()
+
+
+def _from_jax_sparse(A: Any, name: str) -> Any:
+    A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
+    if not hasattr(A, "indices") or A.ndim != 2 or A.n_sparse != 2:
+        return A.todense()
+    values, (rows, columns) = as_values(adapted(A.data, name), name), adapted(A.indices, name).T
+    kept = (rows < A.shape[0]) & (columns < A.shape[1])  # JAX pads with places out of range
+    return backend_of(values).sparse.from_triplets(values[kept], rows[kept], columns[kept], A.shape)
+
+
+def _from_torch(A: Any, name: str) -> Any:
+    if str(A.layout) == "torch.strided":
+        return tensors.from_tensor(A)
+    if A.ndim != 2 or A.dense_dim():
+        return A.to_dense()
+    A = A.detach().to_sparse_coo().coalesce()
+    values, (rows, columns) = as_values(adapted(A.values(), name), name), adapted(A.indices(), name)
+    with (backend := backend_of(values)).activate():
+        return backend.sparse.from_triplets(values, rows, columns, tuple(A.shape))
+
+
+def _from_dlpack(A: Any, name: str) -> Any:
+    if str(getattr(A, "dtype", "")) == "bfloat16":  # which DLPack's consumers refuse
+        return Bfloat16(adapted(A.view(np.uint16), name))
+    return tensors.from_dlpack(A)
+
+
+def _of_known_size(A: Any, name: str) -> Any:
+    return A.copy().compute_chunk_sizes()
+
+
+def _is_mapped(A: Any) -> bool:
+    return isinstance(A, np.memmap) and getattr(A, "_mmap", None) is not None
+
+
+def _stored_elsewhere(A: Any, name: str) -> Any:
+    if len(A.shape) == 2:
+        return Held(data_set(A))
+    return np.asarray(A) if isinstance(A, np.ndarray) else data_set(A)[:]
+
+
+# The first row that matches is taken.
+ADAPTERS = [
+    Adapter(_is_mapped, _stored_elsewhere),
+    Adapter(lambda x: is_distributed(x) and bool(np.isnan(x.shape).any()), _of_known_size),
+    Adapter(_of("dask", "to_dask_array"), lambda x, _: x.to_dask_array(lengths=True)),
+    Adapter(_of("xarray", "data", "dims"), lambda x, _: x.data),
+    Adapter(_of("anndata", "obs", "X"), lambda x, _: x.X),
+    Adapter(_of("anndata", "group", "to_memory"), lambda x, _: Held(CompressedRows.of(x.group))),
+    *(Adapter(_of(name, "shape"), _stored_elsewhere) for name in ("h5py", "zarr", "netCDF4")),
+    Adapter(tensors.is_tensor, _from_torch),
+    Adapter(tensors.is_torch_operator, lambda x, _: tensors.TorchOperator(x)),
+    Adapter(_of("sparse", "asformat"), _from_pydata),
+    Adapter(_of("jax", "todense"), _from_jax_sparse),
+    Adapter(_of("pandas", "to_numpy"), frames.from_pandas),
+    Adapter(_of("polars", "to_numpy"), frames.from_polars),
+    Adapter(_of("pyarrow", "column_names"), frames.from_arrow),
+    Adapter(_of("cudf", "to_cupy"), lambda x, _: x.to_cupy()),
+]
+# These are tried only on what the library cannot take as it is.
+PROTOCOLS = [
+    Adapter(_having("__dlpack_device__"), _from_dlpack),
+    Adapter(
+        _having("__cuda_array_interface__"),
+        lambda x, _: get_backend("cuda").device.from_interface(x),
+    ),
+    Adapter(
+        lambda x: hasattr(x, "__array__") and not np.isscalar(x), lambda x, _: np.asanyarray(x)
+    ),
+    Adapter(lambda x: isinstance(x, memoryview | array.array), lambda x, _: np.asarray(x)),
+]
+
+
+def _is_native(A: Any) -> bool:
+    if isinstance(A, np.ndarray | Bfloat16 | Source | Operator) or scipy.sparse.issparse(A):
+        return True
+    return on_gpu(A) or is_distributed(A) or is_matrix_free(A)
+
+
+def adapted(value: Any, name: str) -> Any:
+    """Without a copy where that is possible. Anything that no row knows comes back as it is."""
+    if type(value) is np.ndarray or isinstance(value, Operator | int | float | str | None):
+        return value
+    for matches, convert in ADAPTERS + ([] if _is_native(value) else PROTOCOLS):
+        if matches(value):
+            return adapted(convert(value, name), name)
+    return value
+
+
+def admitted(value: Any, name: str, *, with_gaps: bool = False) -> Any:
+    """The same, but strict. Masked entries are refused, or become NaN `with_gaps`."""
+    value = adapted(value, name)
+    if isinstance(value, list | tuple | range | int | float | complex | np.generic):
+        value = _from_list(value, name)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        if with_gaps:
+            return value
+        raise ValueError(f"{name} has masked entries; fill them, or use pca(missing='mean')")
+    if not _is_native(value):
+        kind, fallback = type(value), "convert it to an array, a sparse matrix or an operator"
+        advice = next(
+            (_ADVICE[x] for x in (*libraries_of(value), kind.__name__) if x in _ADVICE), fallback
+        )
+        raise TypeError(
+            f"{name} must hold numbers, got {kind.__module__}.{kind.__name__}; {advice}"
+        )
+    if not isinstance(value, Operator):
+        working_dtype(getattr(value, "dtype", None), name)
+    return np.asarray(unmasked(value, name)) if isinstance(value, np.ndarray) else value
+
+
+def _from_list(value: Any, name: str) -> Any:
+    try:
+        has_masks = isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value))
+        return np.ma.array(value) if has_masks else np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def as_values(value: Any, name: str) -> Any:
+    """An admitted dense array, whole and in its working precision."""
+    value = value[...] if isinstance(value, Bfloat16) else value
+    return value.astype(working_dtype(value.dtype, name), copy=False)

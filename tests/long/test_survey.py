@@ -1,0 +1,17 @@
+"""A seeded slice of the survey."""
+
+import numpy as np
+import pytest
+
+from tests.long import survey
+
+
+@pytest.mark.parametrize("kind", dict.fromkeys(survey.KINDS), ids=lambda kind: kind.__name__)
+def test_nothing_wrong_claims_to_have_converged(kind):
+    count = 4 if "million" in kind.__name__ else 40
+    outcomes = [survey.run(kind, seed) for seed in range(count)]
+    assert [seed for seed, x in enumerate(outcomes) if x.converged and not x.right] == []
+    assert np.mean([x.converged for x in outcomes]) >= 0.25  # never claiming would pass too
+    if kind in survey.estimates.KINDS:
+        # True 95% intervals cover fewer than 32 of 40 once in 8,000 times.
+        assert sum(x.covered for x in outcomes) >= 32
