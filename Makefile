@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 
-.PHONY: demo test lint check-wheel bench
+.PHONY: demo test lint check-wheel check-lowest bench
 
 demo: $(VENV)/.package
 	$(BIN)/gpurandla demo
@@ -23,6 +23,9 @@ lint: $(VENV)/.group-lint $(VENV)/.group-test
 
 check-wheel: $(VENV)/.group-test
 	.ci/check-wheel $(VENV)
+
+check-lowest: $(VENV)/.package
+	.ci/check-lowest $(VENV)
 
 # These two variables pin OpenBLAS to an older, slower kernel.
 bench: $(VENV)/.group-bench

@@ -83,8 +83,11 @@ def neighbors() -> Case:
     n, d, q, k = sized((1_000_000, 128, 100, 10), (500, 8, 5, 3))
     X, Q = noise(n, d), noise(q, d, seed=1)
 
+    def scores() -> Any:
+        return (X * X).sum(axis=1) - 2 * Q @ X.T
+
     def by_scores() -> Any:
-        return cupy.argpartition((X * X).sum(axis=1) - 2 * Q @ X.T, k, axis=1)[:, :k]
+        return cupy.argpartition(scores(), k, axis=1)[:, :k]
 
     def by_torch() -> Any:
         torch = peers.torch_with_cuda()
@@ -93,7 +96,7 @@ def neighbors() -> Case:
         scores = torch.addmm((points * points).sum(1), queries, points.T, alpha=-2)
         return cupy.from_dlpack(scores.topk(k, largest=False).indices)
 
-    truth = by_scores().get()
+    truth = np.argpartition(scores().get(), k, axis=1)[:, :k]
     return Case(
         f"`nearest_neighbors` {n} x {d}, {q} queries, k = {k}",
         lambda: gr.nearest_neighbors(X, k, queries=Q, rng=0).indices,

@@ -1,6 +1,7 @@
 """The files of NumPy, SciPy and MATLAB, read whole."""
 
 import math
+import os
 import zipfile
 import zlib
 from typing import Any
@@ -68,7 +69,9 @@ def read_matlab(path: PathLike, key: str | None, limit: Limit) -> Any:
     is_collection = held.get("Problem", ((), ""))[1] == "struct" and key is None
     name = "Problem" if is_collection else choose_member(path, shapes, key)
     shape, kind = held[name]
-    limit.check(8 * (max(shape) if kind == "sparse" else math.prod(shape)))
+    # The header of a sparse matrix or a structure does not say how much it holds.
+    is_plain = kind not in ("sparse", "struct")
+    limit.check(8 * math.prod(shape) if is_plain else max(8 * max(shape), os.path.getsize(path)))
     try:
         A = scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
         A = A["A"][0, 0] if is_collection else A  # as the SuiteSparse collection has it

@@ -100,7 +100,8 @@ def read_smat(path: PathLike, limit: Limit) -> Any:
         raise ValueError(
             f"{path} has an index outside {shape[0]:g} x {shape[1]:g}; they start at 0"
         )
-    return scipy.sparse.csr_array((table[1:, 2], places.T.astype(int)), tuple(shape.astype(int)))
+    entries = table[1:, 2], places.T.astype(int)
+    return scipy.sparse.coo_array(entries, tuple(shape.astype(int))).tocsr()
 
 
 def read_edges(path: PathLike, options: TableOptions, limit: Limit) -> tuple[Any, Any, bool]:

@@ -78,6 +78,8 @@ class PCAResult(Result):
         require_device("X", X.backend, backend_of(self.components))
         if X.shape[1] != len(self.mean):
             raise ValueError(f"X must have {len(self.mean)} columns, got shape {X.shape}")
+        if not len(self.components):
+            return X.backend.xp.empty((X.shape[0], 0), X.dtype)
         X = X if self.fill is None else filled(X, to_host(self.fill))
         deviations = to_host(self._deviations())
         B = centred(X, to_host(self.mean), 1 / to_host(self.std), float(norm(deviations)))

@@ -48,9 +48,6 @@ class Blocked(Operator, RowBlocks):
         self.passes.count += 1
         return self._map(work)
 
-    def visit(self, work: Work) -> None:
-        raise TypeError(f"{self.name} is spread over workers; pass its blocks one at a time")
-
     def image(self, X: Array) -> Any:
         return self.map(lambda block, _: block.matmat(X))
 

@@ -11,19 +11,30 @@ import numpy as np
 
 from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import cast, double, spans
-from gpurandla.io.sources import unmasked
+from gpurandla.io.sources import Source, unmasked
 from gpurandla.operators.blocked import Blocked
 from gpurandla.operators.capabilities import Work
 from gpurandla.operators.door import admitted, is_distributed
+from gpurandla.operators.narrow import Bfloat16
 from gpurandla.operators.stored import stored
 
 _FAN_IN = 8
 _BLOCK_BYTES = 128 << 20  # when chunks have to be joined side by side
 
 
+def _held(chunk: Any) -> Any:
+    """As an array or a sparse matrix, whatever kind of object it is."""
+    chunk = admitted(chunk, "a chunk", with_gaps=True)
+    if is_distributed(chunk):
+        return _held(chunk.compute())
+    if isinstance(chunk, Source):
+        with chunk.open() as rows:
+            chunk = rows[:].T if chunk.is_transposed else rows[:]
+    return chunk[...] if isinstance(chunk, Bfloat16) else unmasked(chunk, "a chunk")
+
+
 def _cut(chunk: Any, rows: slice | None, transposed: bool, dtype: Any) -> Any:
-    backend = backend_of(chunk := admitted(chunk, "a chunk", with_gaps=True))
-    chunk = unmasked(chunk, "a chunk")
+    backend = backend_of(chunk := _held(chunk))
     if backend.sparse.is_sparse(chunk):
         chunk = backend.sparse.canonical(chunk.tocsr(), dtype)
     chunk = chunk.T if transposed else chunk
@@ -103,6 +114,12 @@ class Distributed(Blocked):
         import dask
 
         return _joined(list(dask.compute(*self._tasks(work))), axis=0)
+
+    def visit(self, work: Work) -> None:
+        """The work has effects here, so the blocks come to it, one at a time."""
+        self.passes.count += 1
+        for rows, block in self._blocks:
+            work(stored(block.compute(), self.name), rows.start)
 
     def _map(self, work: Work) -> Any:
         import dask

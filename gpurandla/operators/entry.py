@@ -45,7 +45,8 @@ def public(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
         def admit(name: str, value: Any) -> Any:
             tensors.append(is_tensor(value) or is_torch_operator(value))
-            value = adapted(value, name)
+            # A mapped array is streamed only where it stands for a matrix, which is settled later.
+            value = value if isinstance(value, np.ndarray) else adapted(value, name)
             if hasattr(value, "shape") and (backend := backend_of_input(value)).name != "cpu":
                 gpus.append(backend)
             return value

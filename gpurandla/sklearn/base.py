@@ -8,7 +8,8 @@ import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gpurandla.operators import Operator
+from gpurandla.io.sources import Source
+from gpurandla.operators import Operator, as_operator
 from gpurandla.operators.door import adapted, admitted, is_distributed
 from gpurandla.operators.tensors import is_tensor
 
@@ -23,6 +24,15 @@ def _is_left_to_us(X: Any) -> bool:
     return hasattr(X, "shape")
 
 
+def _would_be_misread(X: Any) -> bool:
+    """scikit-learn drops masks, takes dates for numbers, and iterates over any other object."""
+    if isinstance(X, list | tuple):
+        return any(map(np.ma.isMaskedArray, X))
+    if isinstance(X, np.ndarray):
+        return np.ma.isMaskedArray(X) or X.dtype.kind in "mM"
+    return not (hasattr(X, "shape") or isinstance(X, Number | None))
+
+
 class Estimator(BaseEstimator):
     random_state: Any
 
@@ -31,10 +41,9 @@ class Estimator(BaseEstimator):
         if not reset:
             check_is_fitted(self)
         given, X = X, adapted(X, "X")
-        if np.ma.isMaskedArray(X) or not (
-            hasattr(X, "shape") or isinstance(X, list | tuple | Number | None)
-        ):
-            X = admitted(X, "X")  # scikit-learn would drop a mask, and iterate over anything
+        if _would_be_misread(X):
+            X = admitted(X, "X")
+        X = as_operator(X, "X") if isinstance(X, Source) else X
         has_names = hasattr(given, "columns") and not (
             isinstance(given, Operator) or is_distributed(X)
         )

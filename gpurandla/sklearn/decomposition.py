@@ -89,6 +89,13 @@ def _unless_auto(count: Any) -> Any:
     return None if isinstance(count, str) and count == "auto" else count
 
 
+def _without_components(found: PCAResult) -> PCAResult:
+    """The model of noise alone, with which a search over `n_components` often starts."""
+    names = "components", "explained_variance", "explained_variance_ratio", "singular_values"
+    emptied = {name: getattr(found, name)[:0] for name in (*names, "residuals")}
+    return dataclasses.replace(found, **emptied, scores=found.scores[:, :0], error=1.0)
+
+
 class PCA(_Decomposition):
     """`sklearn.decomposition.PCA` by `gpurandla.pca`, for dense, sparse and GPU data.
 
@@ -131,9 +138,9 @@ class PCA(_Decomposition):
                 raise ValueError("n_components='mle' is only supported if n_samples >= n_features")
             variances = _decomposed(X, n, True, Preparation(), self._settings()).explained_variance
             return likelihood.likeliest_rank(np.array(variances.tolist()), m)
-        if isinstance(count, Integral) and not 1 <= int(count) <= min(m, n):
+        if isinstance(count, Integral) and not 0 <= int(count) <= min(m, n):
             raise ValueError(
-                f"n_components={count} must be between 1 and min(n_samples, n_features)={min(m, n)}"
+                f"n_components={count} must be between 0 and min(n_samples, n_features)={min(m, n)}"
             )
         return min(m, n) - (self.svd_solver == "arpack") if count is None else count
 
@@ -149,16 +156,16 @@ class PCA(_Decomposition):
     def _fit(self, X: Any) -> None:
         checks.choice("svd_solver", self.svd_solver, ("auto", "randomized", *_EXACT_SOLVERS))
         is_exact, preparation = self.svd_solver in _EXACT_SOLVERS, Preparation(whiten=self.whiten)
-        self._keep(found := _decomposed(X, self._count(X), is_exact, preparation, self._settings()))
+        count = self._count(X)
+        found = _decomposed(X, 1 if count == 0 else count, is_exact, preparation, self._settings())
+        total = float(found.explained_variance[0]) / (float(found.explained_variance_ratio[0]) or 1)
+        self._keep(found := _without_components(found) if count == 0 else found)
         self.n_samples_, self.mean_ = X.shape[0], found.mean
         self.explained_variance_ = found.explained_variance
         self.explained_variance_ratio_ = found.explained_variance_ratio
-        kept, share = (
-            math.fsum(x.tolist())
-            for x in (found.explained_variance, found.explained_variance_ratio)
-        )
+        left = total - math.fsum(found.explained_variance.tolist())
         rest = min(X.shape) - self.n_components_
-        self.noise_variance_ = max(kept / share - kept, 0) / rest if rest and share else 0.0
+        self.noise_variance_ = max(left, 0) / rest if rest else 0.0
 
     def _current(self) -> PCAResult:
         found = super()._current()

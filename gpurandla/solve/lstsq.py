@@ -115,6 +115,7 @@ def least_squares(
         is_doubtful = bool(lengths.max() > 100 * lengths.min()) and not target.rtol
     if is_doubtful or not (fit.converged or fit.exhausted):
         plain = refine(form(A, b, damp, embed(tall, S, damp, key, equilibrate=False)), target)
-        is_closer = plain.residual_norm < 0.999 * fit.residual_norm
+        # Only the plain fit is backward stable in the caller's norm, so it wins a doubtful tie.
+        is_closer = plain.residual_norm < (1.001 if is_doubtful else 0.999) * fit.residual_norm
         fit = plain if (plain.converged, is_closer) > (fit.converged, False) else fit
     return fit, "precondition" if S else "exact"

@@ -126,6 +126,8 @@ def test_foreign_device_arrays_come_in_without_a_copy(emulated, protocol):
 def test_torch_gets_tensors_back(request):
     torch = pytest.importorskip("torch")
     where = "cuda" if request.config.getoption("device") == "cuda" else "cpu"
+    if where == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a build of torch for CUDA")
     A = torch.from_numpy(planted(90, 80, [3, 2, 1], np.complex64)).to(where).requires_grad_()
     svd, product = gr.rsvd(A.conj(), 3), gr.amm(A, A.T, 80)
     outputs = [

@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -13,19 +12,6 @@ from gpurandla.cli.app import run
 from tests.support.matrices import distance, noise, planted
 
 A = planted(90, 70, [3, 2, 1])
-
-
-@pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
-    """Runs a command in an empty folder; gives its JSON records and its lines of errors."""
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, status=0):
-        found, (out, err) = run([*line.split(), "--json"]), capsys.readouterr()
-        assert found == status, err
-        return [json.loads(record) for record in out.splitlines()], err.splitlines()
-
-    return call
 
 
 def test_every_command(on, cli):
@@ -136,7 +122,7 @@ def test_a_batch_spreads_over_gpus(emulated, cli):
         (
             "svd a.csv --rank 1",
             1,
-            "a.csv, line 1, column 3: 'cat' is not a finite number; --columns",
+            "a.csv, line 2, column 3: 'cat' is not a finite number; --columns",
         ),
         ("svd a.csv --rank 9 --columns 0:2", 1, "a.csv: rank must be an integer from 1 to 2"),
         ("svd a.csv --rank 1 --device cuda:99", 1, "not available"),
@@ -144,7 +130,7 @@ def test_a_batch_spreads_over_gpus(emulated, cli):
     ],
 )
 def test_errors_are_one_line(cli, tmp_path, line, status, message):
-    (tmp_path / "a.csv").write_text("1,2,cat\n3,4,dog\n")
+    (tmp_path / "a.csv").write_text("1,2,5\n3,4,cat\n3,5,6\n")
     records, errors = cli(line, status)
     assert not records and len(errors) == 1 and message in errors[0]
 

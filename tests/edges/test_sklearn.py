@@ -62,3 +62,29 @@ def test_grid_search(reducer, form):
     name = f"{reducer.__name__.lower()}__n_components"
     search = GridSearchCV(pipeline, {name: [2, 30]}, cv=2, error_score="raise").fit(form(X), Y)
     assert search.best_params_[name] == 30 and search.best_score_ > 0.5
+
+
+@pytest.mark.parametrize("count", [0, 5, "mle"])
+def test_the_probabilistic_model(on, count):
+    data = X[:, 18:30] + np.random.default_rng(0).standard_normal((600, 12))
+    theirs = decomposition.PCA(count, svd_solver="full").fit(data)
+    ours = PCA(count, svd_solver="full").fit(on.put(data))
+    assert on(ours.transform, data).shape == (600, theirs.n_components_)
+    assert distance(theirs.score_samples(data), on(ours.score_samples, data)) < 1e-10
+    assert distance(theirs.get_covariance(), on(ours.get_covariance)) < 1e-10
+    assert distance(theirs.get_precision(), on(ours.get_precision)) < 1e-10
+
+
+def test_transform_follows_the_fitted_attributes():
+    scores = (model := PCA(3)).fit_transform(X)
+    model.components_ = -model.components_
+    assert distance(-scores, model.transform(X)) < 1e-12
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "chi2", "cosine", "precomputed"])
+def test_weighted_ridge_with_any_kernel(on, kernel):
+    points, weights = X[:80] / 16, np.linspace(0.5, 2, 80)
+    points = points @ points.T if kernel == "precomputed" else points
+    theirs = kernel_ridge.KernelRidge(kernel=kernel, gamma=0.1).fit(points, Y[:80], weights)
+    ours = KernelRidge(kernel=kernel, gamma=0.1).fit(*on.put((points, Y[:80], weights)))
+    assert distance(theirs.predict(points), on(ours.predict, points)) < 1e-10

@@ -1,3 +1,4 @@
+import networkx
 import numpy as np
 import pytest
 
@@ -67,3 +68,12 @@ def test_refusals(read, text, message):
 def test_a_real_edge_list(data):
     G = gr.read_graph(data / "ca-GrQc.txt.gz")
     assert G.shape == (5242, 5242) and gr.count_triangles(G, method="exact").value == 48_260
+
+
+@pytest.mark.parametrize("weights", [None, [0.5, 2.0, 3.0]])
+def test_the_default_edge_list_of_networkx(tmp_path, weights):
+    G = networkx.cycle_graph(3)
+    if weights:
+        networkx.set_edge_attributes(G, dict(zip(G.edges, weights, strict=True)), "weight")
+    networkx.write_edgelist(G, tmp_path / "g.edges")
+    assert np.array_equal(gr.read_graph(tmp_path / "g.edges").toarray(), networkx.to_numpy_array(G))

@@ -89,7 +89,7 @@ def test_as_people_save_it(read, form):
         ("1,2\n1e999,3", "line 2, column 1"),
         ("1,2\n1_0,3\n4,5\n6,7", "line 2, column 1"),
         ("$1,2\n$3,4", r"line 1, column 1: '\$1'"),
-        ("1,2,cat\n3,4,dog", "line 1, column 3: 'cat'.*`columns`"),
+        ("1,2,3\n4,5,6\n3,4,dog", "line 3, column 3: 'dog'.*`columns`"),
         ("a,b,c\n1,2,\n3,4,", "line 2, column 3: the value is missing"),
         ("1,5;2\n3.5;4", "line 2, column 1"),
         ("1.234;5\n2.345;6", "line 1, column 1: '1.234' could be 1.234 or 1234"),
@@ -163,3 +163,33 @@ def test_whatever_pandas_writes(read, shape, marks, margins, encoding, quoting):
         sep=marks[0], decimal=marks[1], header=margins[0], index=margins[1], quoting=quoting
     )
     assert read(text.encode(encoding)) == A.tolist()
+
+
+@pytest.mark.parametrize("place", range(4))
+def test_a_column_of_text_is_left_out_with_a_note(read, caplog, place):
+    frame = pd.DataFrame(M, columns=list("abc"))
+    frame.insert(place, "species", ["setosa", "setosa", "virginica"])
+    with caplog.at_level("INFO", "gpurandla"):
+        assert read(frame.to_csv(index=False)) == M
+    assert caplog.text
+
+
+def test_a_header_of_numbers_is_never_data(read):
+    A = noise((30, 7))
+    rows = pd.Index([f"s{i}" for i in range(30)], name="sample")
+    assert read(pd.DataFrame(A, rows, range(400, 470, 10)).to_csv()) == A.tolist()
+    assert read(pd.DataFrame(A, columns=range(1, 8)).to_csv(index=False)) == A.tolist()
+
+
+def test_a_label_that_looks_like_a_comment_keeps_its_row(read):
+    assert read("tag,a,b\nx,1,2\n#ml,3,4\ny,5,6\n") == [[1, 2], [3, 4], [5, 6]]
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t", " "])
+def test_every_parser_gives_the_same_digits(read, monkeypatch, delimiter):
+    A = noise((20_000, 5)) * 10.0 ** np.arange(-40, 60, 20)
+    text = pd.DataFrame(A).to_csv(sep=delimiter, header=False, index=False)
+    assert read(text) == A.tolist()
+    for parser in "_by_arrow", "_by_numpy":
+        monkeypatch.setattr(f"gpurandla.files.bulk.{parser}", lambda *_: None)
+        assert read(text) == A.tolist()

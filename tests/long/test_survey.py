@@ -15,3 +15,8 @@ def test_nothing_wrong_claims_to_have_converged(kind):
     if kind in survey.estimates.KINDS:
         # True 95% intervals cover fewer than 32 of 40 once in 8,000 times.
         assert sum(x.covered for x in outcomes) >= 32
+
+
+def test_wide_rows_of_unequal_length_keep_a_small_backward_error():
+    outcome = survey.run(survey.solvers.lstsq, 1005674)
+    assert outcome.converged and outcome.right

@@ -91,9 +91,11 @@ def test_utv_tracks_the_singular_values(on, kind, dtype):
     assert_orthonormal(U)
     assert_orthonormal(Vh.T)
     assert T.shape == (min(A.shape),) * 2 and T.dtype == dtype and not np.tril(T, -1).any()
-    assert distance(A, wide(U) @ T @ Vh) < 30 * eps(dtype) > found.error
+    # Reflections lose a little, and LAPACK's SVD of a block drops entries below eps^(7/8).
+    rounding = 30 * eps(dtype) + eps(dtype) ** (7 / 8)
+    assert distance(A, wide(U) @ T @ Vh) < rounding > found.error
     s = np.linalg.svd(wide(A), compute_uv=False)
-    floor = 30 * eps(dtype) * np.linalg.norm(s)
+    floor = rounding * np.linalg.norm(s)
     # Each block of 128 is found as a range without oversampling, after three products. So its
     # diagonal interlaces the values of what is left, and theory bounds the rest.
     for start in range(0, len(T), 128):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpurandla as gr
-from gpurandla.backends.cpu import dense, narrow
+from gpurandla.backends.cpu import dense, narrow, products
 from tests.support.matrices import distance, planted, rebuilt
 
 SLOW = np.arange(1.0, 201) ** -0.5
@@ -21,6 +21,7 @@ def precisions(monkeypatch):
 
     monkeypatch.setattr(narrow, "_has_wide_registers", lambda: True)
     monkeypatch.setattr(dense, "matmul", recording)
+    monkeypatch.setattr(products, "matmul", recording)
     return seen
 
 

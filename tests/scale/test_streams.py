@@ -88,7 +88,7 @@ def test_passes_are_true_reads(monkeypatch):
         (lambda: gr.rsvd(A, 5, n_iter=3), 6),
         (lambda: gr.rsvd(A, 5), 2),
         (lambda: gr.pca(A, 5, n_iter=1), 5),
-        (lambda: gr.sampled_svd(A, 5, rng=0), 5),
+        (lambda: gr.sampled_svd(A, 5, rng=0), 6),
         (lambda: gr.interp_decomp(A, 5), 3),
         (lambda: gr.cur(A, 5), 6),
     ]:

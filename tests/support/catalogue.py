@@ -232,7 +232,7 @@ CATALOGUE = {
     "kernel_ridge": Entry(
         _solving(gr.kernel_ridge, n_centers=40, gamma=1e-3, method="rpcholesky"),
         tall,
-        lambda r: [r.centers, r.coefficients],
+        lambda r: [r.centers, r.predict(r.centers)],  # the coefficients are ill conditioned
         (),
         False,
         bad={"kernel": "?", "alpha": 0, "gamma": -1},

@@ -53,7 +53,8 @@ def from_dense(A: Array) -> SparseMatrix:
 def from_triplets(
     values: Array, rows: Array, columns: Array, shape: tuple[int, int]
 ) -> SparseMatrix:
-    return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+    # In SciPy 1.13.0 the constructor of CSR does not add up repeated entries.
+    return scipy.sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()
 
 
 def stack(blocks: list[SparseMatrix]) -> SparseMatrix:

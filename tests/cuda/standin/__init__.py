@@ -59,7 +59,7 @@ def install():
     }
     cupy_members["cuda"].__getattr__ = _library
     _module("cupy", real_cupy, cupy_members)
-    kinds = {kind.__name__: kind for kind in sparse.CLASSES.values()}
+    kinds = {kind.__name__: kind for kind in (*sparse.CLASSES.values(), sparse.spmatrix)}
     scipy_members = {
         "sparse": _module(
             "cupyx.scipy.sparse",

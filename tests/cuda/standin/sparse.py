@@ -11,7 +11,7 @@ _REAL = real_sparse.csr_matrix
 
 
 def issparse(x):
-    return isinstance(x, _Sparse)
+    return isinstance(x, spmatrix)
 
 
 def _from_scipy(A, canonical=None):
@@ -25,7 +25,7 @@ def vstack(blocks, format):
     return _from_scipy(scipy.sparse.vstack([block._scipy() for block in blocks], format=format))
 
 
-class _Sparse:
+class spmatrix:
     __array_ufunc__ = None
     ndim = 2
 
@@ -99,7 +99,7 @@ class _Sparse:
         return self._converted("csc")
 
 
-class coo_matrix(_Sparse):
+class coo_matrix(spmatrix):
     format, _names = "coo", ("data", "row", "col")
 
     @property
@@ -107,7 +107,7 @@ class coo_matrix(_Sparse):
         return self._rebuilt([self.data, self.col, self.row], shape=self.shape[::-1])
 
 
-class _Compressed(_Sparse):
+class _Compressed(spmatrix):
     _names = ("data", "indices", "indptr")
 
     @property
