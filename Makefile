@@ -41,6 +41,10 @@ $(VENV)/.group-newest-nvrtc: $(VENV)/.package
 	$(INSTALL) --upgrade --target $(VENV)/newest-nvrtc --group newest-nvrtc
 	touch $@
 
+$(VENV)/.group-bare: $(VENV)/.group-torch
+	$(INSTALL) --no-deps --group bare
+	touch $@
+
 $(VENV)/.group-%: $(VENV)/.package
 	$(INSTALL) --group $*
 	touch $@

@@ -5,6 +5,7 @@ The names below are the public interface. Every submodule but `gpurandla.sklearn
 
 from gpurandla.errors import ConvergenceWarning, DeviceError
 from gpurandla.estimate.amm import amm
+from gpurandla.estimate.density import spectral_density
 from gpurandla.estimate.diagonal import diagonal
 from gpurandla.estimate.error import estimate_error
 from gpurandla.estimate.functions import logdet, trace_function
@@ -28,8 +29,15 @@ from gpurandla.lowrank.rsvd import rsvd
 from gpurandla.lowrank.sampled import sampled_svd
 from gpurandla.lowrank.sketched import sketched_svd
 from gpurandla.lowrank.streaming import StreamingEigh, StreamingSVD
+from gpurandla.lowrank.tucker import TuckerResult, tucker
 from gpurandla.lowrank.utv import utv
-from gpurandla.results.estimates import ErrorEstimate, Estimate, FactoredProduct, Neighbors
+from gpurandla.results.estimates import (
+    ErrorEstimate,
+    Estimate,
+    FactoredProduct,
+    Neighbors,
+    SpectralDensity,
+)
 from gpurandla.results.lowrank import (
     EighResult,
     IDResult,
@@ -83,8 +91,10 @@ __all__ = [
     "SVDResult",
     "Solution",
     "SparseSign",
+    "SpectralDensity",
     "StreamingEigh",
     "StreamingSVD",
+    "TuckerResult",
     "UTVResult",
     "amm",
     "approx_cholesky",
@@ -116,8 +126,10 @@ __all__ = [
     "sketched_svd",
     "solve_laplacian",
     "sparsify_graph",
+    "spectral_density",
     "stream",
     "trace",
     "trace_function",
+    "tucker",
     "utv",
 ]

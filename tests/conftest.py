@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import hypothesis
 import pytest
 
 from gpurandla.backends import cuda_problem
+from gpurandla.cli.app import run
 from tests.cuda import tools
 from tests.support.devices import Device
 from tests.support.matrices import read_real
@@ -98,3 +100,16 @@ def data():
 def real(data):
     """Loads a data set by file name."""
     return lambda name: read_real(data / name)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder; gives its JSON records and its lines of errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, status=0):
+        found, (out, err) = run([*line.split(), "--json"]), capsys.readouterr()
+        assert found == status, err
+        return [json.loads(record) for record in out.splitlines()], err.splitlines()
+
+    return call

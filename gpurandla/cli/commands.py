@@ -10,8 +10,10 @@ import gpurandla as gr
 from gpurandla import checks
 from gpurandla.backends import Backend
 from gpurandla.cli import inputs
-from gpurandla.cli.batch import Batch
+from gpurandla.cli.batch import Batch, plot_path
+from gpurandla.cli.checkpoint import CheckpointRun
 from gpurandla.cli.options import Shared, parse_columns, with_shared_options
+from gpurandla.cli.output import complain
 from gpurandla.files.matrix import Labelled
 from gpurandla.files.readers import read_labelled
 from gpurandla.operators.stored import densified
@@ -64,20 +66,27 @@ def svd(
     residual: Residual = None,
     n_iter: Iterations = None,
     oversample: Oversample = 10,
+    minus: Annotated[
+        Path | None, typer.Option(help="Subtract this checkpoint's tensors first.")
+    ] = None,
 ) -> int:
-    """The leading singular values and vectors of each file."""
+    """The leading singular values and vectors of each file, or of each matrix of a checkpoint."""
     _rank_or_tol(rank, tol)
-    return _each(
-        shared,
-        files,
-        gr.rsvd,
-        rank=rank,
-        tol=tol,
-        accuracy=accuracy,
-        n_iter=n_iter,
-        oversample=oversample,
-        **_if_given(residual=residual),
-    )
+    options = {"rank": rank, "tol": tol, "accuracy": accuracy, "n_iter": n_iter}
+    options |= {"oversample": oversample, **_if_given(residual=residual)}
+    models, others = inputs.split_checkpoints(files)
+    bases = inputs.split_checkpoints([minus])[0] if minus else [None]
+    if minus and (others or len(bases) != 1):
+        raise typer.BadParameter("--minus takes one safetensors checkpoint from others")
+    status = _each(shared, others, gr.rsvd, **options) if others else 0
+    for i, model in enumerate(models):
+        picture = plot_path(shared, f"{model.stem}-{i + 1}", len(models) + len(others) == 1)
+        try:
+            status |= CheckpointRun(shared, model, bases[0], options).run(picture)
+        except (ValueError, FileNotFoundError, PermissionError) as error:
+            status = 1
+            complain(error)
+    return status
 
 
 def pca(

@@ -13,6 +13,7 @@ import gpurandla as gr
 from gpurandla.backends import Backend
 from gpurandla.cli.options import Shared
 from gpurandla.cli.store import is_result_file
+from gpurandla.files.checkpoints import checkpoint_of, checkpoints_in
 from gpurandla.files.formats import SUFFIXES, format_of
 from gpurandla.files.matrix import Labelled
 from gpurandla.files.readers import STREAMED, labelled, open_source, read_labelled
@@ -52,6 +53,20 @@ def expand(paths: list[Path]) -> list[Path]:
         for member in members:
             found.setdefault(member.resolve(), member)
     return list(found.values())
+
+
+def split_checkpoints(paths: list[Path]) -> tuple[list[Path], list[Path]]:
+    """The checkpoints, and the other files. A model's folder stands for its checkpoints alone."""
+    models, others = [], []
+    for path in paths:
+        is_model = path.is_dir() and any(path.glob("*config.json")) | any(path.glob("*.index.json"))
+        if is_model and (found := checkpoints_in(path)):
+            models += found
+        else:
+            others.append(path)
+    others = expand(others)
+    models += [whole for path in others if (whole := checkpoint_of(path))]
+    return list(dict.fromkeys(models)), [path for path in others if not checkpoint_of(path)]
 
 
 def to_backend(A: Any, backend: Backend) -> Any:

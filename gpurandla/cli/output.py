@@ -5,6 +5,8 @@ import json
 import math
 import re
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from gpurandla.extras import optional
 from gpurandla.results import Result, fields_of
 from gpurandla.results.host import on_host
 
-current_input = contextvars.ContextVar("current_input", default="")
+_subject = contextvars.ContextVar("subject", default="")
 _LISTED = (
     "s",
     "explained_variance",
@@ -33,11 +35,21 @@ _OPTION = re.compile(
 )
 
 
+@contextmanager
+def about(name: str) -> Iterator[None]:
+    """Errors and warnings from within will name this input."""
+    token = _subject.set(name)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
 def _say(level: str, message: str) -> None:
     message = _OPTION.sub(
         lambda match: "--" + match[1].replace("_", "-"), " ".join(message.split())
     )
-    name = current_input.get()
+    name = _subject.get()
     tqdm.write(f"{level}: {'' if name in message else f'{name}: '}{message}", file=sys.stderr)
 
 
@@ -99,6 +111,10 @@ def _readable(name: str, value: Any) -> str:
 def report(record: dict[str, Any], as_json: bool) -> None:
     if as_json:
         text = json.dumps({name: _plain(value) for name, value in record.items()})
+    elif "key" in record:  # a model has hundreds of tensors, so each gets one line
+        shape = " x ".join(map(str, record["shape"]))
+        text = "{size:>16}  rank {rank:<4} error {error:<9.3g} {key}".format(size=shape, **record)
+        text += "" if record["converged"] else "  (not converged)"
     else:
         (_, title), *fields = record.items()
         width = max(len(name) for name, _ in fields)
@@ -109,7 +125,7 @@ def report(record: dict[str, Any], as_json: bool) -> None:
     sys.stdout.flush()
 
 
-def save_plot(result: Result, path: Path) -> None:
-    figure = optional("matplotlib.figure", "plot").Figure(layout="constrained")
-    result.plot(figure.subplots())
+def save_plot(draw: Callable[[Any], Any], path: Path) -> None:
+    figure = optional("matplotlib.figure", "plot").Figure((9, 4.5), layout="constrained")
+    draw(figure.subplots())
     figure.savefig(path, dpi=120)

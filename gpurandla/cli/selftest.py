@@ -4,6 +4,7 @@ import functools
 import json
 import time
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,6 +104,23 @@ def _lowrank_checks(seed: int) -> Iterator[Check]:
         )
         yield Check(type(sketch()).__name__, run, (A,), 1, 1e-10)
     yield Check("leverage_scores", gr.leverage_scores, (A,), (Q**2).sum(axis=1), 1e-10)
+    T = np.einsum("ir,jr,kr->ijk", Q[:30], Q[30:70], Q[70:120])
+    yield Check("tucker", lambda T: gr.tucker(T, 5, rng=seed).toarray(), (T,), T, 1e-12)
+
+    def variance(A: Any) -> Any:
+        grid, density = gr.spectral_density(A, 40, n_steps=4, width=1.0, rng=seed)
+        return (grid**2 * density).sum() / density.sum()
+
+    yield Check(
+        "spectral_density", variance, (np.diag(np.linspace(-1, 1, 301)),), 1 + 302 / 900, 1e-4
+    )
+
+    def least(A: Any) -> Any:
+        products = SimpleNamespace(shape=A.shape, dtype=A.dtype, matmat=A.__matmul__)
+        products.device = backend_of(A).name
+        return gr.reigh(products, 1, which="SA", accuracy=1e-10, rng=seed).eigenvalues
+
+    yield Check("reigh of an operator", least, (-A,), [-5], 1e-10)
     yield Check("trace", lambda A: gr.trace(A, 20, rng=seed).value, (A,), 15, 1e-10)
 
 

@@ -24,7 +24,7 @@ def suffix_of(kind: str) -> str:
     return ".safetensors" if kind == "safetensors" else ".npz"
 
 
-def _header(path: Path) -> dict[str, Any] | None:
+def header_of(path: Path) -> dict[str, Any] | None:
     """The version and options of a result; {} for someone else's file, None for no whole file."""
     try:
         if is_safetensors(path):
@@ -47,11 +47,11 @@ def is_result_file(path: Path) -> bool:
     if path.suffix == ".csv" and path.is_file():
         with open(path, "rb") as file:
             return file.read(17) == b"gpurandla format "
-    return path.suffix in (".npz", ".safetensors") and bool(_header(path))
+    return path.suffix in (".npz", ".safetensors") and bool(header_of(path))
 
 
-def _job(path: Path) -> dict[str, Any] | None:
-    header = _header(path)
+def job_of(path: Path) -> dict[str, Any] | None:
+    header = header_of(path)
     return header and json.loads(str(header["options"])).get("job", {})
 
 
@@ -63,7 +63,7 @@ def _moved_from(inputs: tuple[Path, ...], candidates: list[Path], taken: set[str
     """The result that the same contents got, under their name but in a folder that is gone."""
     contents = functools.cache(lambda: fingerprint(inputs))
     for path in candidates:
-        job = _job(path) or {}
+        job = job_of(path) or {}
         is_gone = "inputs" in job and not Path(job["inputs"][0]).exists()
         if (
             is_gone
@@ -86,7 +86,7 @@ def assign_names(jobs: list[tuple[Path, ...]], folder: Path | None, suffix: str)
             name = hashed if plain.casefold() in taken else plain
         elif not (folder / f"{hashed}{suffix}").exists():
             target = folder / f"{plain}{suffix}"
-            owner = _job(target)
+            owner = job_of(target)
             is_ours = owner is None or owner.get("inputs") == identity(job)
             if is_ours and plain.casefold() not in taken and target.resolve() not in inputs:
                 name = plain
@@ -120,11 +120,15 @@ def up_to_date(target: Path, job: dict[str, Any], seed: int | None) -> Result | 
     for partial in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
         partial.unlink(missing_ok=True)
     try:
-        result: Result = gr.load(target)
+        result = gr.load(target)
     except (ValueError, FileNotFoundError):
         return None
+    return result if isinstance(result, Result) and is_same_job(result, job, seed) else None
+
+
+def is_same_job(result: Result, job: dict[str, Any], seed: int | None) -> bool:
     is_same = {**result.options.get("job", {}), "inputs": job["inputs"]} == job
-    return result if is_same and seed in (None, result.seed) else None
+    return is_same and seed in (None, result.seed)
 
 
 def write(result: Result, target: Path, kind: str) -> None:

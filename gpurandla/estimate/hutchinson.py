@@ -21,7 +21,7 @@ from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.operators import Operator
 
 PROBES = ("sign", "gaussian", "sphere")
-_BLOCK = 128  # probes applied at once: enough for full speed, and memory stays O(n)
+BLOCK = 128  # probes applied at once: enough for full speed, and memory stays O(n)
 
 
 def draw_probes(A: Operator, kind: str, key: Key, span: slice) -> Array:
@@ -36,7 +36,7 @@ def draw_probes(A: Operator, kind: str, key: Key, span: slice) -> Array:
     return Z * cast(n**0.5 / norm(Z, 0), Z.dtype) if kind == "sphere" else Z
 
 
-def probe_blocks(first: int, last: int, width: int = _BLOCK) -> Iterator[slice]:
+def probe_blocks(first: int, last: int, width: int = BLOCK) -> Iterator[slice]:
     return (slice(first + s.start, first + s.stop) for s in spans(last - first, width))
 
 
@@ -48,12 +48,12 @@ def quadratic_forms(A: Operator, Z: Array) -> NDArray[Any]:
 
 
 class Hutchinson:
-    def __init__(self, A: Operator, probes: str, key: Key) -> None:
-        self.A, self.probes, self.key = A, probes, key
+    def __init__(self, A: Operator, probes: str, key: Key, width: int = BLOCK) -> None:
+        self.A, self.probes, self.key, self.width = A, probes, key, width
         self.samples: NDArray[Any] = np.empty(0)
 
     def spend(self, budget: int) -> Reading:
-        for span in probe_blocks(len(self.samples), budget):
+        for span in probe_blocks(len(self.samples), budget, self.width):
             forms = quadratic_forms(self.A, draw_probes(self.A, self.probes, self.key, span))
             self.samples = np.concatenate([self.samples, forms])
         return mean_of(self.samples, budget)
@@ -62,29 +62,34 @@ class Hutchinson:
 class HutchPlusPlus:
     """tr(Q^H A Q) for Q = orth(A S), plus Hutchinson on the rest (Meyer, Musco, Musco, Woodruff).
 
-    A later round grows Q and draws new probes for the smaller remainder.
+    A later round grows Q, up to `rank` columns, and draws new probes for the smaller remainder.
     """
 
-    def __init__(self, A: Operator, probes: str, key: Key) -> None:
-        self.A, self.probes, self.key = A, probes, key
+    def __init__(
+        self, A: Operator, probes: str, key: Key, width: int = BLOCK, rank: int | None = None
+    ) -> None:
+        self.A, self.probes, self.key, self.width, self.rank = A, probes, key, width, rank
         self.Q: Array | None = None
         self.captured: complex = 0.0
         self.used = 0
 
     def spend(self, budget: int) -> Reading:
-        A, dense, xp = self.A, self.A.backend.dense, self.A.backend.xp
-        room = A.shape[0] - (0 if self.Q is None else self.Q.shape[1])
-        width = min((budget - self.used) // 3, room)
-        if width:
-            Y = A.matmat(draw_probes(A, self.probes, self.key, slice(self.used, self.used + width)))
-            block = orthonormalize(finite_scale(Y, A.name) * Y, against=self.Q)
-            self.captured += quadratic_forms(A, block).sum()
-            self.Q = block if self.Q is None else xp.concatenate([self.Q, block], axis=1)
+        A, dense = self.A, self.A.backend.dense
+        room = min(A.shape[0], self.rank or A.shape[0]) - (0 if self.Q is None else self.Q.shape[1])
+        count = min((budget - self.used) // 3, room)
+        for span in probe_blocks(self.used, self.used + count, self.width if self.rank else count):
+            self._grow(span)
         samples = []
-        for span in probe_blocks(self.used + 2 * width, budget):
+        for span in probe_blocks(self.used + 2 * count, budget, self.width):
             Z = cast(draw_probes(A, self.probes, self.key, span), A.dtype)
             if self.Q is not None:
                 Z = dense.minus_product(Z, self.Q, dense.inner(self.Q, Z))
             samples.append(quadratic_forms(A, Z))
         self.used = budget
         return mean_of(np.concatenate(samples), budget, self.captured)
+
+    def _grow(self, span: slice) -> None:
+        Y = self.A.matmat(draw_probes(self.A, self.probes, self.key, span))
+        Y = orthonormalize(finite_scale(Y, self.A.name) * Y, against=self.Q)
+        self.captured += quadratic_forms(self.A, Y).sum()
+        self.Q = Y if self.Q is None else self.A.backend.xp.concatenate([self.Q, Y], axis=1)

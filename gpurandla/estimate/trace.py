@@ -1,14 +1,16 @@
 """The trace of a matrix that offers only products."""
 
+import math
 from typing import Any, Literal, TypeAlias
 
 from gpurandla import checks
 from gpurandla.backends import Array
 from gpurandla.backends.arrays import cast, double, finite_scale
 from gpurandla.backends.keys import Key, Rng, as_key
-from gpurandla.estimate.hutchinson import PROBES, Hutchinson, HutchPlusPlus, probe_blocks
-from gpurandla.estimate.sequential import Budget, Estimator, Reading
+from gpurandla.estimate.hutchinson import BLOCK, PROBES, Hutchinson, HutchPlusPlus, probe_blocks
+from gpurandla.estimate.sequential import Budget, Reading
 from gpurandla.estimate.xtrace import XTrace
+from gpurandla.io.limits import format_size, parse_size
 from gpurandla.operators import Operator, as_operator, public
 from gpurandla.operators.base import Transposed
 from gpurandla.operators.stored import Stored
@@ -18,7 +20,8 @@ TraceMethod: TypeAlias = Literal["xtrace", "hutch++", "hutchinson", "exact"]
 ProbeKind: TypeAlias = Literal["sign", "gaussian", "sphere"]
 
 _LEAST_MATVECS = {None: 2, "xtrace": 2, "hutch++": 3, "hutchinson": 1, "exact": 1}
-_XTRACE_LIMIT = 2048  # by default; XTrace holds two vectors for each product
+_XTRACE_LIMIT = 2048  # products, by default
+_HELD_BY_XTRACE, _HELD_IN_A_PRODUCT = 5, 4  # vectors for each product; for each probe of a block
 
 
 @public
@@ -29,6 +32,7 @@ def trace(
     rtol: float | None = None,
     method: TraceMethod | None = None,
     probes: ProbeKind = "sign",
+    memory: str | int | None = None,
     rng: Rng = None,
 ) -> Estimate:
     """Estimate the trace of a square matrix or operator, with an error bar.
@@ -46,6 +50,10 @@ def trace(
         "exact" reads the diagonal of a stored matrix, and no other entry.
     probes : {"sign", "gaussian", "sphere"}
         For Hutchinson and Hutch++. XTrace always probes on the sphere.
+    memory : str or int
+        A budget for vectors, such as "2GB". XTrace holds up to five for each product. Where those
+        do not fit, Hutch++ runs with the rank that does, and below 12 vectors Hutchinson, down to
+        one probe at a time, which needs four. `.route` says which ran.
 
     Returns
     -------
@@ -64,7 +72,13 @@ def trace(
     >>> round(estimate.value, 6)
     2.0
     """
-    return estimate_trace(as_operator(A), n_matvecs, rtol, method, probes, as_key(rng, "trace"))
+    A, key = as_operator(A), as_key(rng, "trace")
+    if memory is None:
+        return estimate_trace(A, n_matvecs, rtol, method, probes, key)
+    size, each = parse_size("memory", memory), A.shape[0] * A.dtype.itemsize
+    if size < each:
+        raise ValueError(f"memory={memory} is too small: one vector needs {format_size(each)}")
+    return estimate_trace(A, n_matvecs, rtol, method, probes, key, size // each)
 
 
 def checked_budget(
@@ -82,24 +96,34 @@ def estimate_trace(
     method: str | None,
     probes: str,
     key: Key,
+    vectors: float = math.inf,
 ) -> Estimate:
-    checks.square(A.name, A.shape)
-    budget = checked_budget(n_matvecs, rtol, method, probes)
-    estimator: Estimator
+    """`vectors` is how many there is room for."""
+    n, budget = checks.square(A.name, A.shape), checked_budget(n_matvecs, rtol, method, probes)
+    width = max(int(min(vectors / _HELD_IN_A_PRODUCT, BLOCK)), 1)
+    longest = Budget(_XTRACE_LIMIT, rtol) if rtol and not n_matvecs else budget
+    needed = _HELD_BY_XTRACE * min(longest.limit(), 2 * n)
+    if method is None and needed > vectors:
+        method = "hutch++" if vectors >= 12 and budget.limit() >= 3 else "hutchinson"
+        if rtol is None and n <= budget.limit():
+            return budget.run(_Exact(A, True, width), key, "exact")
     if method == "exact":
-        estimator = _Exact(A)
-    elif method == "hutchinson":
-        estimator = Hutchinson(A, probes, key)
-    elif method == "hutch++":
-        estimator = HutchPlusPlus(A, probes, key)
-    else:
-        estimator = XTrace(A, key) if method else _ExactWhenCheaper(A, key)
-        if rtol is not None and n_matvecs is None:
-            budget = Budget(_XTRACE_LIMIT, rtol)
-    return budget.run(estimator, key, method or "xtrace")
+        return budget.run(_Exact(A, False, width), key, method)
+    if method == "hutchinson":
+        return budget.run(Hutchinson(A, probes, key, width), key, method)
+    if method == "hutch++":  # half of the room for Q and its copy, and half for the work
+        rank = None if vectors == math.inf else max(int(vectors) // 4, 1)
+        width = max(int(min(vectors / 12, BLOCK)), 1)
+        return budget.run(HutchPlusPlus(A, probes, key, width, rank), key, method)
+    if needed > vectors:
+        raise ValueError(
+            f"method='xtrace' needs room for {needed} vectors, and memory holds {vectors}; lower "
+            "`n_matvecs` or leave `method` out"
+        )
+    return longest.run(XTrace(A, key) if method else _ExactWhenCheaper(A, key), key, "xtrace")
 
 
-def exact_diagonal(A: Operator, check_all: bool = False) -> tuple[Array, int]:
+def exact_diagonal(A: Operator, check_all: bool = False, width: int = BLOCK) -> tuple[Array, int]:
     """The diagonal, and the products that it took. `check_all` looks for NaN elsewhere too."""
     n, xp = A.shape[0], A.backend.xp
     A = A.original if isinstance(A, Transposed) else A
@@ -113,7 +137,7 @@ def exact_diagonal(A: Operator, check_all: bool = False) -> tuple[Array, int]:
 
         diagonal, used = A.blocks.stack(part), 0
     else:
-        spans = probe_blocks(0, n)
+        spans = probe_blocks(0, n, width)
         parts = [A.columns(xp.arange(s.start, s.stop))[s].diagonal().copy() for s in spans]
         diagonal, used = xp.concatenate(parts), n
     finite_scale(diagonal, A.name)
@@ -121,11 +145,11 @@ def exact_diagonal(A: Operator, check_all: bool = False) -> tuple[Array, int]:
 
 
 class _Exact:
-    def __init__(self, A: Operator, check_all: bool = False) -> None:
-        self.A, self.check_all = A, check_all
+    def __init__(self, A: Operator, check_all: bool, width: int = BLOCK) -> None:
+        self.A, self.check_all, self.width = A, check_all, width
 
     def spend(self, budget: int) -> Reading:
-        diagonal, used = exact_diagonal(self.A, self.check_all)
+        diagonal, used = exact_diagonal(self.A, self.check_all, self.width)
         return Reading(double(diagonal).sum().item(), 0.0, 0, used, route="exact")
 
 

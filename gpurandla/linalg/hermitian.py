@@ -40,9 +40,11 @@ def require_semidefinite(values: NDArray[Any], A: Operator) -> NDArray[Any]:
     return np.maximum(values, 0)
 
 
-def by_magnitude(T: Array) -> tuple[Array, Array]:
-    """The eigenpairs of the Hermitian part of T, largest magnitude first."""
+def wanted_first(T: Array, which: str = "LM") -> tuple[Array, Array]:
+    """The eigenpairs of the Hermitian part of T: largest in magnitude, largest or least first."""
     backend = backend_of(T)
     values, W = backend.dense.eigh((T + adjoint(T)) / 2)
-    order = backend.xp.argsort(-abs(values))
+    order = backend.xp.argsort(
+        -abs(values) if which == "LM" else -values if which == "LA" else values
+    )
     return values[order], W[:, order]

@@ -11,8 +11,9 @@ from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import adjoint, cast, double, finite_scale, moved, norm, real_dtype
 from gpurandla.backends.keys import Key
 from gpurandla.backends.small import where_cheapest
-from gpurandla.linalg.hermitian import by_magnitude, require_hermitian, require_semidefinite
+from gpurandla.linalg.hermitian import require_hermitian, require_semidefinite, wanted_first
 from gpurandla.linalg.spectral import fix_column_signs
+from gpurandla.lowrank.extreme import extreme_eigenpair
 from gpurandla.operators import Operator
 from gpurandla.operators.composite import Conjugated
 from gpurandla.operators.matrix_free import MatrixFree
@@ -43,6 +44,9 @@ def leading_eigenpairs(
     def run(plan: Plan) -> Pairs | None:
         if plan.route == "exact":
             return _exact_pairs(A, goal, semidefinite)
+        if plan.route == "lanczos":
+            value, v, residual, value_error, error = extreme_eigenpair(A, goal, key)
+            return Pairs(np.array([value]), v, np.array([residual]), error, "lanczos", value_error)
         # Its own product stands in for an adjoint that the user's operator may not offer.
         B = Conjugated(A) if isinstance(A, MatrixFree) else A
         if not (found := find_subspace(B, goal, plan, key, hermitian=True)):
@@ -51,7 +55,8 @@ def leading_eigenpairs(
         error = float(found.error(space.probes.distance(V, values, adjoint(V)), values))
         return Pairs(values / space.scale, V, residuals, error, found.route, found.value_error)
 
-    pairs = follow(make_plan(A, goal, "hermitian"), run)
+    is_extreme = goal.rank == 1 and not semidefinite
+    pairs = follow(make_plan(A, goal, "extreme" if is_extreme else "hermitian"), run)
     if A.noise:
         floor = A.noise * abs(pairs.values).max() / np.maximum(abs(pairs.values), 1e-300)
         pairs = pairs._replace(
@@ -73,12 +78,12 @@ def leading_eigenpairs(
 def _exact_pairs(A: Operator, goal: Goal, semidefinite: bool) -> Pairs:
     B = where_cheapest(A.toarray())
     require_hermitian(B := (scale := finite_scale(B, A.name)) * B, A.name, A)
-    found, V = by_magnitude(B := double(B))
+    found, V = wanted_first(B := double(B), goal.which)
     values = require_semidefinite(to_host(found), A) if semidefinite else to_host(found)
-    total = math.hypot(*values)
+    total, top = math.hypot(*values), abs(values).max(keepdims=True)
     rank = goal.rank or smallest_rank(abs(values), 0.0, reachable_tol(goal, A.dtype) * total)
     values, V = values[:rank], cast(V[:, :rank], A.dtype).copy()
     scaled = V * backend_of(V).device.to_device(values)
-    residuals = relative_residuals(to_host(norm(B @ V - scaled, 0)), abs(values), 1, A.dtype)
+    residuals = relative_residuals(to_host(norm(B @ V - scaled, 0)), abs(values), 1, A.dtype, top)
     error = float(norm(B - scaled @ adjoint(V))) / (total or 1.0)
     return Pairs(values / scale, A.backend.device.to_device(V), residuals, error)

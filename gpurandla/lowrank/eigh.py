@@ -7,7 +7,7 @@ from gpurandla.lowrank.eigenpairs import Pairs, leading_eigenpairs
 from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.results.lowrank import EighResult
 from gpurandla.search.find import Found
-from gpurandla.search.goal import Goal, Method
+from gpurandla.search.goal import Goal, Method, Which
 from gpurandla.sketches import SketchName
 
 
@@ -17,6 +17,7 @@ def reigh(
     A: Any,
     rank: int | None = None,
     *,
+    which: Which = "LM",
     tol: float | None = None,
     accuracy: float = 1e-2,
     residual: float | None = None,
@@ -26,9 +27,17 @@ def reigh(
     sketch: SketchName | None = None,
     rng: Rng = None,
 ) -> EighResult:
-    """The eigenvalues of largest magnitude of a Hermitian matrix, and their vectors.
+    """The extreme eigenvalues of a Hermitian matrix, and their vectors.
 
-    A may be indefinite, and as an operator needs no adjoint. The arguments are those of `rsvd`.
+    A may be indefinite, and as an operator needs no adjoint.
+
+    Parameters
+    ----------
+    which : {"LM", "LA", "SA"}
+        Those of largest magnitude, the largest, or the least, as in `scipy.sparse.linalg.eigsh`.
+        The most extreme comes first. `accuracy` is relative to each value, so one near 0 is slow.
+    rank, tol, accuracy, residual, n_iter, oversample, method, sketch, rng
+        As in `rsvd`.
 
     Returns
     -------
@@ -39,14 +48,16 @@ def reigh(
     Notes
     -----
     Block Lanczos with full reorthogonalization: q iterations take q + 2 passes. The probes of the
-    first pass also check that A is Hermitian.
+    first pass also check that A is Hermitian. One eigenvalue of an operator takes the route
+    "lanczos": one product a step and 25 vectors, until the chance of an eigenvalue more than
+    `accuracy` beyond the answer is below 1 in 1,000, whatever the spectrum.
 
     Examples
     --------
     >>> gr.reigh(np.diag((-0.5) ** np.arange(300)), 3, rng=0).eigenvalues.round(3)
     array([ 1.  , -0.5 ,  0.25])
     """
-    goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch, residual)
+    goal = Goal(rank, tol, accuracy, n_iter, oversample, method, sketch, residual, which=which)
     return leading_eigenpairs(as_operator(A), goal, as_key(rng, "reigh"), _ritz_pairs)
 
 

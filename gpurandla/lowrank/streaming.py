@@ -9,7 +9,7 @@ from gpurandla.backends import Array, backend_of, get_backend, to_host
 from gpurandla.backends.arrays import adjoint, cast, double, epsilon, norm, real_dtype
 from gpurandla.backends.keys import Rng
 from gpurandla.errors import warn_unconverged
-from gpurandla.linalg.hermitian import by_magnitude, require_hermitian
+from gpurandla.linalg.hermitian import require_hermitian, wanted_first
 from gpurandla.linalg.orthonormalize import factor, orthonormalize
 from gpurandla.linalg.probes import Probes
 from gpurandla.linalg.spectral import fix_column_signs, fix_signs
@@ -152,7 +152,7 @@ class StreamingEigh(_Streaming):
             sums, scale = self._scaled_sums()
             probes, Q = Probes(self._Theta, sums["W"], scale), orthonormalize(sums["Y"])
             require_hermitian(probes.of(adjoint(sums["W"])), "the sum of the updates")
-            values, W = by_magnitude(C := self._core(sums["Z"], Q, Q))
+            values, W = wanted_first(C := self._core(sums["Z"], Q, Q))
             V = fix_column_signs(Q @ cast(W[:, : self.rank], Q.dtype))
             values = cast(values[: self.rank], real_dtype(Q.dtype))
             error = probes.relative_distance(V * values, adjoint(V))

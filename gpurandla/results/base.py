@@ -5,7 +5,9 @@ import html
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
+from gpurandla.backends import backend_of
 from gpurandla.extras import optional
+from gpurandla.results.host import on_host
 from gpurandla.results.plots import draw
 
 _T = TypeVar("_T")
@@ -16,10 +18,19 @@ def result(cls: type[_T]) -> type[_T]:
     return dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
 
 
-def describe(value: Any) -> str:
-    if getattr(value, "shape", ()):
-        return f"<{' x '.join(map(str, value.shape))} {value.dtype}>"
-    return f"{value:.6g}" if isinstance(value, float | complex) else repr(value)
+def describe(value: Any, shown: int = 3) -> str:
+    """A vector by its leading entries, and a larger array by its shape."""
+    if isinstance(value, tuple):
+        return f"({', '.join(describe(member, shown) for member in value)})"
+    if not (shape := getattr(value, "shape", ())):
+        return f"{value:.6g}" if isinstance(value, float | complex) else repr(value)
+    kind = f"{' x '.join(map(str, shape))} {str(value.dtype).removeprefix('torch.')}"
+    if len(shape) > 1:
+        return f"<{kind}>"
+    with backend_of(value).activate():
+        leading = on_host(value[:shown]).tolist()
+    entries = [f"{x:.4g}" if isinstance(x, float | complex) else repr(x) for x in leading]
+    return f"[{', '.join(entries + [f'... {shape[0]} in all'] * (shape[0] > shown))}]"
 
 
 @result
@@ -56,16 +67,18 @@ class Result:
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f"<tr><th>{name}</th><td>{html.escape(describe(value))}</td></tr>"
+            f"<tr><th>{name}</th><td>{html.escape(describe(value, 8))}</td></tr>"
             for name, value in fields_of(self).items()
         )
         return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the spectrum, the convergence or the interval; returns the Matplotlib axes."""
+        """Draw the result; returns the Matplotlib axes. A second panel may share their place."""
         if ax is None:
-            ax = optional("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-        draw(self, fields_of(self), ax)
+            ax = optional("matplotlib.pyplot", "plot").subplots(
+                figsize=(9, 4), layout="constrained"
+            )[1]
+        draw(self, ax)
         return ax
 
 

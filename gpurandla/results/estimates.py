@@ -47,6 +47,28 @@ def student(confidence: float, degrees_of_freedom: int) -> float:
 
 
 @result
+class SpectralDensity(Result):
+    """The share of eigenvalues for each unit of `grid`, smoothed by a Gaussian of that `width`.
+
+    `order` times `density` counts eigenvalues. `stderr` is the error that chance leaves at each
+    point. `bias` is the share of the mass that the last quarter of the Lanczos steps moved, and
+    `converged` means that this is 2% at most.
+    """
+
+    grid: Array
+    density: Array
+    stderr: Array
+    width: float
+    bias: float
+    converged: bool
+    order: int
+    n_matvecs: int
+    route: str
+
+    _unpacks = ("grid", "density")
+
+
+@result
 class ErrorEstimate(Result):
     """`value` estimates |A - approximation| / |A|, like `.error`; `absolute` is its numerator."""
 

@@ -6,7 +6,7 @@ from gpurandla.backends import Array
 from gpurandla.backends.arrays import adjoint
 from gpurandla.results.base import Result, result
 
-Route: TypeAlias = Literal["krylov", "subspace", "gram", "exact"]
+Route: TypeAlias = Literal["krylov", "subspace", "gram", "exact", "lanczos"]
 
 
 @result
@@ -49,7 +49,7 @@ class RangeResult(Result):
 
 @result
 class EighResult(Result):
-    """A is about (eigenvectors * eigenvalues) @ eigenvectors^H; largest magnitude first.
+    """A is about (eigenvectors * eigenvalues) @ eigenvectors^H; the most extreme first.
 
     `residuals` estimates |A v - value v| / |value| for each pair, and `route` names what ran.
     `converged` has the targets of `SVDResult`.

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpurandla.backends import get_backend
+from gpurandla.backends import Backend, get_backend
 from gpurandla.io.archive import PathLike, blaming, read_archive, write_archive
+from gpurandla.io.collection import COLLECTION, members_of
 from gpurandla.results.base import Result, fields_of
 from gpurandla.results.host import on_host
 from gpurandla.tracing import phase
@@ -35,6 +36,9 @@ def arrays_of(result: Result) -> dict[str, Any]:
     """The members of its stored form, on the host."""
     arrays: dict[str, Any] = {}
     for name, value in list(fields_of(result).items())[:-1]:
+        if isinstance(value, tuple):
+            arrays |= {f"{name}.{i}": on_host(member) for i, member in enumerate(value)}
+            continue
         if callable(value := on_host(value)):
             raise TypeError(
                 f"{name} is a function, which only a pickle could hold; it is not saved"
@@ -50,6 +54,8 @@ def arrays_of(result: Result) -> dict[str, Any]:
 def load(path: PathLike, *, device: str = "cpu") -> Any:
     """Read a result that `save` or the command line wrote. A damaged or newer file is refused.
 
+    The factors of a checkpoint come as a dictionary of results, by the names of the tensors.
+
     Examples
     --------
     >>> gr.save(gr.trace(np.eye(3)), "trace.npz")
@@ -59,25 +65,49 @@ def load(path: PathLike, *, device: str = "cpu") -> Any:
     backend = get_backend(device)
     with phase("load"), backend.activate():
         kind, seed, options, arrays = read_archive(path)
-        classes = {cls.__name__: cls for cls in Result.__subclasses__()}
-        if kind not in classes:
-            hint = f"; use {kind}.load" if kind.startswith("Streaming") else ""
-            raise ValueError(f"{path} holds a {kind}, which is not a result{hint}")
-        fields = {}
+        if kind != COLLECTION:
+            return rebuilt(path, kind, seed, options, arrays, backend)
         with blaming(path):
-            for name in (field.name for field in dataclasses.fields(classes[kind])):
-                if f"{name}.shape" in arrays:
-                    parts = tuple(arrays[f"{name}.{part}"] for part in _SPARSE_PARTS)
-                    fields[name] = scipy.sparse.csr_array(
-                        parts, shape=tuple(arrays[f"{name}.shape"])
-                    )
-                    fields[name].check_format()
-                elif name in arrays:
-                    fields[name] = arrays[name] if arrays[name].ndim else arrays[name].item()
-            loaded = classes[kind](seed=seed, options=options, **fields)
-        moving = {
-            name: x for name, x in fields.items() if np.ndim(x) and name not in _STAYS_ON_HOST
-        }
-        return dataclasses.replace(
-            loaded, **{name: backend.device.to_device(x) for name, x in moving.items()}
-        )
+            return {
+                name: rebuilt(path, *member, backend)
+                for name, member in members_of(options, arrays.__getitem__)
+            }
+
+
+def rebuilt(
+    path: PathLike,
+    kind: str,
+    seed: int,
+    options: dict[str, Any],
+    arrays: dict[str, Any],
+    backend: Backend,
+) -> Result:
+    classes = {cls.__name__: cls for cls in Result.__subclasses__()}
+    if kind not in classes:
+        hint = f"; use {kind}.load" if kind.startswith("Streaming") else ""
+        raise ValueError(f"{path} holds a {kind}, which is not a result{hint}")
+    with blaming(path):
+        names = (field.name for field in dataclasses.fields(classes[kind]))
+        fields = {name: x for name in names if (x := _field(name, arrays)) is not None}
+        loaded = classes[kind](seed=seed, options=options, **fields)
+
+    def moved(x: Any) -> Any:
+        if isinstance(x, tuple):
+            return tuple(map(moved, x))
+        return backend.device.to_device(x) if np.ndim(x) else x
+
+    return dataclasses.replace(
+        loaded, **{name: moved(x) for name, x in fields.items() if name not in _STAYS_ON_HOST}
+    )
+
+
+def _field(name: str, arrays: dict[str, Any]) -> Any:
+    if f"{name}.shape" in arrays:
+        parts = tuple(arrays[f"{name}.{part}"] for part in _SPARSE_PARTS)
+        matrix = scipy.sparse.csr_array(parts, shape=tuple(arrays[f"{name}.shape"]))
+        matrix.check_format()
+        return matrix
+    if count := sum(member.startswith(f"{name}.") for member in arrays):
+        return tuple(arrays[f"{name}.{i}"] for i in range(count))
+    found = arrays.get(name)
+    return found if found is None or found.ndim else found.item()

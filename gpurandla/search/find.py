@@ -9,6 +9,7 @@ from gpurandla.backends import Array, backend_of, to_host
 from gpurandla.backends.arrays import adjoint, cast, epsilon
 from gpurandla.backends.costs import SPACING, Precision
 from gpurandla.backends.keys import Key
+from gpurandla.backends.sampling import gaussian
 from gpurandla.backends.small import where_cheapest
 from gpurandla.linalg.hermitian import require_hermitian
 from gpurandla.linalg.orthonormalize import conditioned, orthonormalize
@@ -52,12 +53,12 @@ class Found(NamedTuple):
     def residuals(self, rotation: Array | None = None) -> Values:
         space, s = self.space, self.space.s[..., : self.rank]
         found = space.final_residuals(self.rank, rotation)
-        return relative_residuals(found, s, space.power, space.A.dtype)
+        return relative_residuals(found, s, space.power, space.A.dtype, space.top)
 
     def error(self, distance: Array, s: Values) -> Values:
         """The relative error, from the probes' `distance` to an approximation with values s."""
         # The Ritz values left out are a sure part of it, less what squaring can leave in them.
-        left_out, top = self.space.s[..., s.shape[-1] :], self.space.s[..., :1]
+        left_out, top = self.space.s[..., s.shape[-1] :], self.space.top
         sure = np.maximum(left_out**2 - 8 * epsilon(self.space.A.dtype) * top**2, 0).sum(axis=-1)
         error = np.maximum(to_host(distance), np.sqrt(sure))
         error = error / np.maximum(np.hypot(np.linalg.norm(s, axis=-1), error), 1e-300)
@@ -80,7 +81,7 @@ def find_subspace(
         block_krylov(space, monitor, plan, _ROUNDED_ITERATIONS)
         space.solve(goal.rank, monitor.tolerance)
         V, steps = space.vectors(plan.width), space.krylov_steps
-        space = _new_space(A, space.probes, plan, plan.width, key, hermitian)
+        space = _new_space(A, space.probes, goal, plan, key, hermitian)
         space.restart(orthonormalize(cast(V, A.dtype)))
         space.krylov_steps, plan = steps, replace(plan, look_every=1)
     return _refine(space, monitor, plan, _iterations(goal) - plan.power_steps)
@@ -88,6 +89,11 @@ def find_subspace(
 
 def _start(A: Operator, goal: Goal, plan: Plan, key: Key, hermitian: bool) -> SearchSpace | None:
     """The row space of a sketch. None if that shows the plan's precision to be too low."""
+    if goal.which != "LM":  # a sketch has been multiplied by A, which hides the small eigenvalues
+        space = _new_space(A, _first_pass(A, goal, 0, key, True)[1], goal, plan, key, True)
+        start = gaussian(A.backend, key.child("start"), (A.shape[0], plan.width), A.dtype)
+        space.restart(orthonormalize(start))
+        return space
     searched = A if plan.precision is None else A.rounded(plan.precision, plan.width)
     if searched is None:
         return None
@@ -99,7 +105,7 @@ def _start(A: Operator, goal: Goal, plan: Plan, key: Key, hermitian: bool) -> Se
         raise
     if plan.precision and not _is_clear_of(plan.precision, SA, probes.scale):
         return None
-    space, block = _new_space(searched, probes, plan, plan.width, key, hermitian), adjoint(SA)
+    space, block = _new_space(searched, probes, goal, plan, key, hermitian), adjoint(SA)
     block = cast(block, searched.dtype)
     block = power_steps(space, block, plan.power_steps) if plan.power_steps else conditioned(block)
     space.restart(orthonormalize(block))
@@ -113,7 +119,7 @@ def _iterations(goal: Goal) -> int:
 def _first_pass(
     A: Operator, goal: Goal, width: int, key: Key, hermitian: bool
 ) -> tuple[Array, Probes]:
-    S = goal.draw_sketch(width, A.shape[0], key)
+    S = goal.draw_sketch(width, A.shape[0], key) if width else None
     SA, probes = sketch_with_probes(A, S, key, _ERROR_PROBES if goal.rank else _TOL_PROBES)
     if hermitian:
         require_hermitian(probes.of(adjoint(probes.sample)), A.name, A)
@@ -128,10 +134,12 @@ def _is_clear_of(precision: Precision, SA: Array, scale: float) -> bool:
 
 
 def _new_space(
-    A: Operator, probes: Probes, plan: Plan, width: int, key: Key, hermitian: bool
+    A: Operator, probes: Probes, goal: Goal, plan: Plan, key: Key, hermitian: bool
 ) -> SearchSpace:
-    kind = HermitianSpace if hermitian else ImageSpace if plan.keeps_images else GramSpace
-    return kind(A, probes, key, _room(plan, width))
+    most = _room(plan, plan.width if goal.rank else min(A.shape))
+    if hermitian:
+        return HermitianSpace(A, probes, key, most, goal.which)
+    return (ImageSpace if plan.keeps_images else GramSpace)(A, probes, key, most)
 
 
 def _room(plan: Plan, width: int) -> int:
@@ -164,10 +172,8 @@ def _grow_to_tolerance(
     """Grow by sketched and once-powered blocks, refine, and keep the fewest vectors that do."""
     m, limit = A.shape[0], min(A.shape)
     SA, probes = _first_pass(A, goal, min(FIRST_BLOCK, limit), key, hermitian)
-    space, tolerance = (
-        _new_space(A, probes, plan, limit, key, hermitian),
-        Tolerance(A, goal, probes.scale),
-    )
+    space = _new_space(A, probes, goal, plan, key, hermitian)
+    tolerance = Tolerance(A, goal, probes.scale)
 
     def balance() -> Balance:
         resolved = tolerance.tol**2 > FULL_RESOLUTION

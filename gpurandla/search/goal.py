@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurandla import checks
-from gpurandla.backends.arrays import epsilon
+from gpurandla.backends.arrays import epsilon, largest
 from gpurandla.backends.keys import Key
 from gpurandla.errors import warn_unconverged
 from gpurandla.sketches import SKETCHES, Sketch, SketchName
 
 Method: TypeAlias = Literal["krylov", "subspace"]
+Which: TypeAlias = Literal["LM", "LA", "SA"]
 Values: TypeAlias = NDArray[Any]  # on the host, with one row for each member of a stack
 
 ROUNDING_FLOOR = 20  # in units of eps: a remainder or a value this small is rounding error
@@ -32,6 +33,7 @@ class Goal:
     residual: float | None = None
     known_norm: float | None = None  # the Frobenius norm of A, if the caller has it
     is_best_effort: bool = False  # whether `residual` holds only as far as rounding allows
+    which: Which = "LM"  # of the eigenvalues
 
     def checked(self, shape: tuple[int, ...]) -> "Goal":
         checks.rank_or_tol(self.rank, self.tol, shape)
@@ -43,6 +45,12 @@ class Goal:
             checks.fraction("residual", self.residual)
         checks.choice("method", self.method, (None, *get_args(Method)))
         checks.choice("sketch", self.sketch, (None, *SKETCHES))
+        checks.choice("which", self.which, get_args(Which))
+        if self.which != "LM" and (self.tol or self.sketch or self.method == "subspace"):
+            raise ValueError(
+                f"which={self.which!r} needs `rank`, and goes with neither `sketch` nor "
+                "method='subspace', which favour large magnitudes"
+            )
         return self
 
     @property
@@ -94,4 +102,4 @@ class Goal:
 
 def judged_residuals(residuals: Values, s: Values, dtype: Any) -> Values:
     """Without those of values that are rounding noise, whose vectors mean nothing."""
-    return np.where(s > 2 * ROUNDING_FLOOR * epsilon(dtype) * s[..., :1], residuals, 0)
+    return np.where(s > 2 * ROUNDING_FLOOR * epsilon(dtype) * largest(s, -1, True), residuals, 0)

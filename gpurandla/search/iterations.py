@@ -31,7 +31,7 @@ class Monitor:
         self.value_error, excess = errors.max(axis=-1), errors / self.goal.accuracy
         # A pair leaves the block once all that it can still gain is small beside the last value.
         s = space.s[..., : self.rank]
-        work = excess * (s / np.maximum(s[..., -1:], 1e-100)) ** 2
+        work = excess * (s / np.maximum(s.min(axis=-1, keepdims=True), 1e-100)) ** 2
         if self.goal.residual:
             loose = self._residual_excess(space, self.goal.residual)
             excess, work = np.maximum(excess, loose), np.maximum(work, loose)
@@ -45,15 +45,12 @@ class Monitor:
 
     def _residual_excess(self, space: SearchSpace, target: float) -> Values:
         """Aims at half the target, since probes can understate a residual."""
-        found, s, dtype = (
-            space.residuals[..., : self.rank],
-            space.s[..., : self.rank],
-            space.A.dtype,
-        )
+        found, s = space.residuals[..., : self.rank], space.s[..., : self.rank]
+        dtype = space.A.dtype
         stalled = (found <= 8 * rounding_residuals(space, self.rank)) & (found > self._before / 2)
         self._before = found
-        relative = judged_residuals(relative_residuals(found, s, space.power, dtype), s, dtype)
-        return np.where(stalled, 0, 2 * relative / target)
+        relative = relative_residuals(found, s, space.power, dtype, space.top)
+        return np.where(stalled, 0, 2 * judged_residuals(relative, s, dtype) / target)
 
 
 def power_steps(space: SearchSpace, block: Array, count: int) -> Array:

@@ -12,7 +12,8 @@ from gpurandla.operators import Operator
 from gpurandla.results.lowrank import Route
 from gpurandla.search.goal import Goal
 
-Problem: TypeAlias = Literal["svd", "range", "hermitian"]
+# "extreme" is a Hermitian problem that asks for one Ritz pair and nothing else of the space.
+Problem: TypeAlias = Literal["svd", "range", "hermitian", "extreme"]
 _T = TypeVar("_T")
 
 FIRST_BLOCK = 32  # of a search by `tol`
@@ -22,6 +23,7 @@ _BLOCKS = 5  # then a thick restart keeps memory at O((m + n) rank)
 _STACK_BLOCKS = 3  # a stack pays for each member's eigenproblem, at the cube of its order
 _MOST_UNSEEN = 3  # iterations without a look, which a slow spectrum needs in any case
 _CALLS_IN_A_STEP = 25
+_FEW = 24  # products, which Lanczos would need in any case
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ def follow(plan: Plan, run: Callable[[Plan], _T | None]) -> _T:
 
 def make_plan(A: Operator, goal: Goal, problem: Problem) -> Plan:
     """The cheapest route that meets the goal, unless the caller named a method."""
+    is_extreme, problem = problem == "extreme", "hermitian" if problem == "extreme" else problem
     prices, rank = _Prices(A, goal, problem), goal.rank or min(FIRST_BLOCK, *A.shape)
     search = _search_plan(A, goal, prices, rank)
     if not goal.leaves_method_open:
@@ -57,6 +60,8 @@ def make_plan(A: Operator, goal: Goal, problem: Problem) -> Plan:
     if A.batch:  # a basis of everything is exact, and needs no SVD for each member
         is_cheaper = n <= 2 * search.width or prices.search(n) <= prices.search(rank)
         return Plan("exact", width=n, keeps_images=True) if is_cheaper else search
+    if is_extreme and A.storage == "implicit" and A.blocks.in_memory and n > _FEW:
+        return Plan("lanczos")  # a block would cost as many of the user's products as it is wide
     if A.storage == "implicit" and n > 3 * search.width:  # its products may cost anything
         return _in_lower_precision(A, goal, prices, search)
     direct: list[tuple[float, Route]] = []
@@ -111,7 +116,7 @@ def _search_plan(A: Operator, goal: Goal, prices: "_Prices", rank: int) -> Plan:
 
 def _in_lower_precision(A: Operator, goal: Goal, prices: "_Prices", search: Plan) -> Plan:
     """Puts in front of `search` each faster precision that the goal stands well clear of."""
-    if goal.rank is None or search.width == goal.rank:
+    if goal.rank is None or search.width == goal.rank or goal.which != "LM":
         return search
     plan, width = search, search.width
     for precision in sorted(prices.costs.rates, key=SPACING.__getitem__):

@@ -17,10 +17,10 @@ from gpurandla.backends.arrays import adjoint, cast, double, epsilon, joined, mo
 from gpurandla.backends.keys import Key
 from gpurandla.backends.protocol import Eigenpairs
 from gpurandla.backends.small import where_cheapest
-from gpurandla.linalg.hermitian import by_magnitude
+from gpurandla.linalg.hermitian import wanted_first
 from gpurandla.linalg.probes import PROBES, Probes, residual_probes
 from gpurandla.operators import Operator, tall
-from gpurandla.search.goal import Values
+from gpurandla.search.goal import Values, Which
 from gpurandla.tracing import phase
 
 FULL_RESOLUTION = 1e4 * epsilon(np.float64)  # of Ritz values, beyond which nothing is gained
@@ -47,12 +47,13 @@ class _Columns:
 class SearchSpace(ABC):
     """An orthonormal V and T = V^H M V, where M is B^H B, or B if Hermitian, and B = scale * A.
 
-    After `solve`, the columns of V W are the Ritz vectors, `values` their Ritz values, largest
-    magnitude first, and `residuals` estimates |M v - value v| for each. For a Gaussian Omega that
+    After `solve`, the columns of V W are the Ritz vectors, `values` their Ritz values, the
+    wanted first, and `residuals` estimates |M v - value v| for each. For a Gaussian Omega that
     norm is about |Omega^H (M v - value v)|, and Omega^H M V is known from the products that made T.
     """
 
     power = 2  # of B in M
+    which: Which = "LM"
 
     def __init__(self, A: Operator, probes: Probes, key: Key, most: int) -> None:
         self.A, self.probes, self.scale, self.most = A, probes, probes.scale, most
@@ -87,6 +88,11 @@ class SearchSpace(ABC):
     def s(self) -> Values:
         """The estimates of B's singular values."""
         return np.asarray(abs(self.values) ** (1 / self.power))
+
+    @property
+    def top(self) -> Values:
+        """The estimate of B's norm."""
+        return np.asarray(self.s.max(axis=-1, keepdims=True))
 
     @property
     def is_complete(self) -> bool:
@@ -240,8 +246,13 @@ class HermitianSpace(GramSpace):
 
     power = 1
 
+    def __init__(self, A: Operator, probes: Probes, key: Key, most: int, which: Which) -> None:
+        super().__init__(A, probes, key, most)
+        self.which = which
+
     def _product(self, block: Array) -> Array:
         return self.A.matmat(self._scaled(block))
 
     def _eigenpairs(self, T: Array, graded: bool) -> Eigenpairs:
-        return Eigenpairs(*by_magnitude(T), graded=True)  # nothing is squared, so nothing is lost
+        # Nothing is squared, so nothing is lost.
+        return Eigenpairs(*wanted_first(T, self.which), graded=True)

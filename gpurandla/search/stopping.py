@@ -27,7 +27,7 @@ _NOISE = 8  # in units of eps times the largest value: no method resolves a valu
 def rounding_residuals(space: SearchSpace, count: int) -> Values:
     """The residuals that rounding alone can leave."""
     s, eps = space.s, max(epsilon(space.A.dtype), space.A.noise / _NOISE)
-    size = np.maximum(s[..., :count], _NOISE * eps * s[..., :1]) ** (space.power - 1)
+    size = np.maximum(s[..., :count], _NOISE * eps * space.top) ** (space.power - 1)
     return np.asarray(_NOISE / 2 * eps * np.linalg.norm(s, axis=-1, keepdims=True) * size)
 
 
@@ -41,14 +41,18 @@ def value_errors(space: SearchSpace, rank: int, width: int) -> Values:
     )
     r, g = residuals[..., :rank], np.maximum(values[..., :rank] - edge, 0)
     rise = 2 * r**2 / np.maximum(g + np.hypot(g, 2 * r), np.finfo(float).tiny)
+    if space.which != "LM":  # values may crowd at a small end, where no gap can be trusted
+        rise = r
     depth = 1 + space.krylov_steps + _POWERED * (space.power_steps > 0)
     rise *= (1 + _FEW_VALUES / rank) * (1 + _SHALLOW / depth**3)
-    noise = np.maximum(_NOISE * epsilon(space.A.dtype) * s[..., :1], np.finfo(float).tiny)
+    noise = np.maximum(_NOISE * epsilon(space.A.dtype) * space.top, np.finfo(float).tiny)
     change = (values[..., :rank] + rise) ** (1 / space.power) - s
     return np.asarray(np.maximum(change - noise, 0) / np.maximum(s, noise))
 
 
-def relative_residuals(residuals: Values, s: Values, power: int, dtype: object) -> Values:
+def relative_residuals(
+    residuals: Values, s: Values, power: int, dtype: object, top: Values | None = None
+) -> Values:
     """Over their values, and no smaller than the rounding of the factors, which probes miss."""
-    floor = epsilon(dtype) * s[..., :1] * s ** (power - 1)
+    floor = epsilon(dtype) * (s[..., :1] if top is None else top) * s ** (power - 1)
     return np.asarray(np.hypot(residuals, floor) / np.where(s > 0, s**power, np.inf))

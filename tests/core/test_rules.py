@@ -144,7 +144,7 @@ def test_bad_input_is_refused_by_name(on, name):
             with pytest.raises(ValueError, match="finite"):
                 on(entry.call, form, rng=0)
     for message, wrong in [("empty", A[:, :0]), ("two dimensions", A[None, :, :, None])][
-        : 1 if name.startswith(("rsvd", "estimate_error")) else 2
+        : 1 if name.startswith(("rsvd", "estimate_error", "tucker")) else 2
     ]:
         with pytest.raises(ValueError, match=message):
             on(entry.call, wrong, rng=0)
@@ -164,7 +164,8 @@ def test_results_and_their_methods_stay_on_the_gpu_of_the_input(emulated, name, 
     members = list(fields_of(result).values()) if isinstance(result, Result) else [result]
     for method in public_methods(result) if isinstance(result, Result) else ():
         outcome = getattr(result, method)(*METHOD_ARGUMENTS[method](result, A))
-        members += outcome if isinstance(outcome, tuple) else [outcome]
+        members.append(outcome)
+    members = [x for member in members for x in (member if type(member) is tuple else [member])]
     assert all(backend_of(x) is second for x in members if on_gpu(x))
     if isinstance(result, Result):
         gr.save(result, tmp_path / "result.npz")

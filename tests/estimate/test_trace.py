@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -124,3 +126,26 @@ def test_triangles_are_counted_unless_the_graph_is_dense_throughout(on):
     found = on(gr.count_triangles, np.ones((200, 200)), 10, rng=0)
     assert found.route == "xtrace" and found.value == pytest.approx(200 * 199 * 33, rel=1e-3)
     assert on(gr.count_triangles, np.eye(5)).value == 0
+
+
+@pytest.mark.parametrize(
+    ("vectors", "route"),
+    [(4, "hutchinson"), (11, "hutchinson"), (12, "hutch++"), (100, "hutch++"), (500, "xtrace")],
+)
+def test_a_memory_budget_is_kept(vectors, route):
+    values = np.arange(1.0, 100_001) ** -1
+    A = Products(scipy.sparse.diags_array(values).tocsr())
+    gr.trace(A, memory=vectors * values.nbytes)
+    tracemalloc.start()
+    found = gr.trace(A, memory=vectors * values.nbytes, probes="gaussian", rng=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found.route == route and found.n_matvecs == 100 and peak < 1.02 * vectors * values.nbytes
+    assert abs(found.value - values.sum()) < 4 * found.stderr
+
+
+def test_a_named_method_that_does_not_fit_is_refused(on):
+    with pytest.raises(ValueError, match="needs room for 500 vectors"):
+        on(gr.trace, np.eye(300), method="xtrace", memory="100kB")
+    A = Products(np.eye(30))
+    assert on(gr.trace, A, memory=1000).value == 30 and A.calls == 30

@@ -27,9 +27,8 @@ def test_round_trip(on, name, tmp_path):
     for (name, mine), (_, theirs) in zip(
         fields_of(result).items(), fields_of(loaded).items(), strict=True
     ):
-        assert (
-            np.array_equal(dense(mine), dense(theirs)) and dense(mine).dtype == dense(theirs).dtype
-        ), name
+        for a, b in zip(*(x if type(x) is tuple else [x] for x in (mine, theirs)), strict=True):
+            assert np.array_equal(dense(a), dense(b)) and dense(a).dtype == dense(b).dtype, name
 
 
 def test_numpy_reads_the_file(tmp_path):
@@ -53,7 +52,10 @@ def test_refusals_and_absent_fields(tmp_path):
         gr.load(path)
 
 
-@pytest.mark.parametrize("kind", Result.__subclasses__(), ids=lambda kind: kind.__name__)
+RELEASED = [x for x in Result.__subclasses__() if x not in (gr.TuckerResult, gr.SpectralDensity)]
+
+
+@pytest.mark.parametrize("kind", RELEASED, ids=lambda kind: kind.__name__)
 def test_version_1_results_open_whole(kind):
     path = FIXTURES / f"{kind.__name__}.npz"
     loaded = gr.load(path)

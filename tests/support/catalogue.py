@@ -146,6 +146,30 @@ CATALOGUE = {
         bad={"n_components": 1.5},
     ),
     "reigh": _pairs(_of(gr.reigh, rank=4, n_iter=1)),
+    "reigh, least": Entry(
+        _of(gr.reigh, rank=2, which="SA", n_iter=2),
+        definite,
+        lambda r: [r.eigenvalues, r.error],
+        (1, 0),
+        bad={"which": "SM"},
+    ),
+    "tucker": Entry(
+        _of(gr.tucker, ranks=3, n_iter=1),
+        general,
+        lambda r: [r.toarray(), r.error],
+        (1, 0),
+        bad={"ranks": (3, 71), "tol": 0.1, "n_iter": -1},
+    ),
+    "spectral_density": Entry(
+        _of(gr.spectral_density, n_matvecs=120, n_steps=12, grid=50),
+        lambda dtype: hermitian(np.linspace(-1, 2, 70), dtype),
+        lambda r: [*r, r.stderr],
+        (1, -1, -1),
+        bad={"grid": [2, 1], "width": 0, "n_steps": 1, "n_matvecs": 5},
+    ),
+    "trace, in little memory": _estimate(
+        _of(gr.trace, n_matvecs=12, method="hutchinson", memory=2000), definite, 1, memory=8
+    ),
     "nystrom": _pairs(_of(gr.nystrom, rank=4, n_iter=1), sketch="?"),
     "StreamingEigh": _pairs(
         lambda A, rank=4, **options: gr.StreamingEigh(70, rank, **options).update(A).result()

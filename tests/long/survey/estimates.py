@@ -110,4 +110,17 @@ def estimate_error(rng, dtype):
     )
 
 
-KINDS = [trace, diagonal, logdet, trace_function, count_triangles, estimate_error]
+def spectral_density(rng, dtype):
+    """Covered means that the whole curve is within two standard errors, in the mean."""
+    A = _definite(rng, dtype)
+    steps = int(rng.integers(8, 60))
+    grid, density = found = gr.spectral_density(in_some_form(rng, A), n_steps=steps, rng=rng)
+    offsets = (wide(grid) - np.linalg.eigvalsh(wide(A))[:, None]) / found.width
+    truth = np.exp(-(offsets**2) / 2).mean(axis=0) / (found.width * (2 * np.pi) ** 0.5)
+    error, spread = (np.trapezoid(y, grid) for y in (abs(density - truth), found.stderr))
+    rounding = 4 * eps(dtype) * abs(grid).max() / found.width + 1e-3
+    error -= found.bias + rounding
+    return Outcome(found.converged, bool(error <= 6 * spread), bool(error <= 2 * spread))
+
+
+KINDS = [spectral_density, trace, diagonal, logdet, trace_function, count_triangles, estimate_error]

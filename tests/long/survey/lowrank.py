@@ -1,5 +1,6 @@
 """The low-rank methods, against LAPACK."""
 
+import math
 from dataclasses import replace
 from unittest import mock
 
@@ -17,6 +18,7 @@ from tests.long.survey.problems import (
     structured,
 )
 from tests.support.matrices import (
+    Products,
     distance,
     eps,
     hermitian,
@@ -135,6 +137,40 @@ def eigenvalues(rng, dtype):
     )
 
 
+def _ends(rng, dtype, rank, form, **options):
+    n, which = rng.integers(40, 260), ["LM", "LA", "SA"][rng.integers(3)]
+    signs = np.where(rng.random(n) < rng.choice([0, 0.5, 0.9]), -(10 ** -rng.uniform(0, 2)), 1)
+    A = hermitian(random_spectrum(rng, n) * signs, dtype, rng.integers(2**31))
+    accuracy = rng.choice([1e-1, 1e-2, 1e-2, 1e-4])
+    values, V = found = gr.reigh(form(A), rank, which=which, accuracy=accuracy, rng=rng, **options)
+    truth = np.linalg.eigvalsh(wide(A))
+    seen, wanted = {"LM": (abs(values), abs(truth)), "LA": (values, truth)}.get(
+        which, (-values, -truth)
+    )
+    wanted, floor = np.sort(wanted)[: -rank - 1 : -1], 40 * eps(dtype) * abs(truth).max()
+    right = (abs(seen - wanted) <= accuracy * np.maximum(abs(wanted), abs(seen)) + floor).all()
+    error = distance(A, (wide(V) * values) @ wide(V).conj().T)
+    return Outcome(found.converged, bool(right), is_within_two(found.error, error))
+
+
+def one_eigenvalue(rng, dtype):
+    return _ends(rng, dtype, 1, Products)
+
+
+def ends_of_a_spectrum(rng, dtype):
+    return _ends(rng, dtype, int(rng.integers(1, 8)), np.asarray, method="krylov")
+
+
+def tucker(rng, dtype):
+    shape = [*rng.integers(2, 40, 3), *rng.integers(1, 5, rng.integers(2))]
+    A = structured(rng, shape[0], math.prod(shape[1:]), dtype)
+    X = np.resize(A, shape).transpose(rng.permutation(len(shape)))
+    tol = 10 ** -rng.uniform(0.1, 4)
+    found = gr.tucker(X, tol=tol, rng=rng)
+    error = distance(X, found.toarray())
+    return Outcome(found.converged, bool(error <= 1.02 * tol), is_within_two(found.error, error))
+
+
 def on_structured_data(rng, dtype):
     A = structured(rng, *rng.integers(60, 200, 2), dtype)
     k, accuracy = int(rng.integers(1, min(*A.shape, 12) + 1)), rng.choice([1e-1, 1e-2, 1e-3])
@@ -242,6 +278,9 @@ SEARCHES = [by_rank] * 5 + [
 ]
 KINDS = [
     *SEARCHES,
+    one_eigenvalue,
+    ends_of_a_spectrum,
+    tucker,
     on_structured_data,
     pca,
     sampled_svd,

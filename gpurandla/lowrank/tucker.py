@@ -1,0 +1,241 @@
+"""The Tucker decomposition of a tensor."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpurandla import checks
+from gpurandla.backends import Array, backend_of
+from gpurandla.backends.arrays import conj, epsilon, joined
+from gpurandla.backends.keys import Key, Rng, as_key
+from gpurandla.backends.sampling import gaussian
+from gpurandla.errors import warn_unconverged
+from gpurandla.linalg.orthonormalize import orthonormalize
+from gpurandla.linalg.probes import PROBES
+from gpurandla.lowrank.leading import leading_svd
+from gpurandla.operators import (
+    Dense,
+    Operator,
+    as_array,
+    as_operator,
+    entries_of,
+    public,
+    scheduled,
+    tall,
+)
+from gpurandla.operators.door import admitted
+from gpurandla.operators.unfolded import Unfolding, times_axis
+from gpurandla.operators.wrap import backend_of_input
+from gpurandla.results import Result, result
+from gpurandla.search.goal import Goal
+from gpurandla.tracing import phase
+
+_MOST_SWEEPS = 100
+_SETTLED = 1e-4  # a sweep that gains this share of the squared error, or of the squared core
+
+
+@result
+class TuckerResult(Result):
+    """X is about `core` with each axis multiplied by its factor, whose columns are orthonormal.
+
+    `error` is the relative Frobenius error. `converged` means that it is within `tol`, or with
+    `ranks` that the sweeps have settled; a fixed `n_iter` waives the latter.
+    """
+
+    core: Array
+    factors: tuple[Array, ...]
+    error: float
+    converged: bool
+    n_iter: int
+
+    _unpacks = ("core", "factors")
+
+    @public
+    def toarray(self) -> Array:
+        return _expanded(self.core, self.factors)
+
+    def _factors(self, A: Any) -> tuple[Any, ...]:
+        if len(self.factors) != 2:
+            raise ValueError("approximation is a tensor and no matrix; its `.error` is measured")
+        return self.factors[0], self.core, self.factors[1].T
+
+
+@public
+@scheduled
+def tucker(
+    X: Any,
+    ranks: int | Sequence[int] | None = None,
+    *,
+    tol: float | None = None,
+    n_iter: int | None = None,
+    rng: Rng = None,
+) -> TuckerResult:
+    """A small core and an orthonormal factor for each axis of a dense tensor.
+
+    Parameters
+    ----------
+    X : array of two or more axes
+    ranks : int or sequence of int
+        The core's shape; one number serves all axes that are long enough. Give this or `tol`.
+    tol : float
+        The relative Frobenius error to reach.
+    n_iter : int
+        Sweeps of orthogonal iteration, none of which raises the error. By default there are none
+        with `tol`, and with `ranks` they go on until one gains less than 0.01%.
+
+    Returns
+    -------
+    TuckerResult
+        Unpacks as `core, factors`, as in TensorLy; has `.error`, `.converged` and `.toarray()`.
+
+    Notes
+    -----
+    Sequentially truncated HOSVD (Vannieuwenhoven, Vandebril and Meerbergen) with the routes of
+    `rsvd`, whose error is within about sqrt(axes) times the least. Only the first axis and a pass
+    or two for each sweep read X, and X is never copied. With all ranks 1, the sweeps are the
+    higher-order power method, which takes the multilinear form to a local maximum.
+
+    Examples
+    --------
+    >>> core, factors = gr.tucker(np.ones((40, 30, 20)), tol=1e-6, rng=0)
+    >>> core.shape, factors[0].shape
+    ((1, 1, 1), (40, 1))
+    """
+    X, key = _as_tensor(X), as_key(rng, "tucker")
+    checks.exactly_one(ranks=ranks, tol=tol)
+    wanted = None if ranks is None else _checked_ranks(ranks, X.shape)
+    tol = None if tol is None else checks.fraction("tol", tol)
+    n_iter = None if n_iter is None else checks.integer("n_iter", n_iter, 0)
+    fit = _Fit(X, key)
+    fit.truncate(wanted, tol or 0.0)
+    sweeps, settled = 0, n_iter is None and (tol is not None or len(X.shape) == 2)
+    while sweeps < (_MOST_SWEEPS if n_iter is None else n_iter) and not settled:
+        sweeps, settled = sweeps + 1, fit.sweep() and n_iter is None
+    error = fit.error()
+    if not (converged := error <= (tol or math.inf)):
+        warn_unconverged(
+            f"the error is {error:.1e}, above tol={tol:g}, because of rounding; raise `tol`"
+        )
+    elif not (converged := settled or n_iter is not None):
+        warn_unconverged(f"{sweeps} sweeps have not settled; set a larger `n_iter`")
+    core = backend_of(fit.core).xp.ascontiguousarray(fit.core)
+    return TuckerResult(
+        core=core,
+        factors=tuple(fit.factors),
+        error=error,
+        converged=converged,
+        n_iter=sweeps,
+        seed=key.seed,
+    )
+
+
+def _as_tensor(X: Any) -> Any:
+    """An operator for two axes, and else an array."""
+    if len((X := admitted(X, "X")).shape) <= 2:
+        return as_operator(X, "X")
+    if 0 in X.shape:
+        raise ValueError(f"X must not be empty, got shape {X.shape}")
+    return X if hasattr(X, "strides") else as_array(X, "X", backend_of_input(X), finite=False)
+
+
+def _checked_ranks(ranks: Any, shape: tuple[int, ...]) -> list[int]:
+    if np.ndim(ranks) == 0:
+        return [min(checks.integer("ranks", ranks), size) for size in shape]
+    if len(ranks) != len(shape):
+        raise ValueError(f"ranks must have one entry for each of {len(shape)} axes, got {ranks}")
+    return [
+        checks.integer(f"ranks[{j}]", checks.plain(ranks[j]), 1, n) for j, n in enumerate(shape)
+    ]
+
+
+def _norm(X: Any) -> float:
+    strides = getattr(X, "strides", (0, 0))
+    fastest = min(range(len(strides)), key=lambda j: abs(strides[j]))
+    return entries_of(Unfolding(X, fastest).matrix).frobenius_norm()
+
+
+def _expanded(core: Array, factors: Sequence[Array]) -> Array:
+    for axis, factor in enumerate(factors):
+        core = times_axis(core, factor.T, axis)
+    return core
+
+
+def _leading(X: Any, axis: int, goal: Goal, key: Key) -> tuple[Array, Array, float]:
+    """The factor of one axis, X in its coordinates, and the relative error of that."""
+    unfolding = Unfolding(X, axis)
+    B, rank = unfolding.matrix, goal.rank and min(goal.rank, *unfolding.matrix.shape)
+    found = leading_svd(B, Goal(rank, goal.tol, goal.accuracy, known_norm=goal.known_norm), key)
+    factor = as_array(found.Vh, "X", B.backend, finite=False).T
+    if missing := (goal.rank or 0) - (rank or 0):  # the other axes leave fewer fibres than that
+        more = gaussian(B.backend, key.child("completion"), (len(factor), missing), B.dtype)
+        factor = joined([factor, orthonormalize(more, against=factor)], -1)
+    is_known = isinstance(B, Dense) and B.shape[0] >= B.shape[1]
+    Y = tall.rescaled(found.U, found.s) if is_known else B.matmat(conj(factor))
+    return factor, unfolding.folded(Y), float(found.error)
+
+
+class _Fit:
+    def __init__(self, X: Any, key: Key) -> None:
+        self.X, self.key, self.total, self.core = X, key, _norm(X) or 1.0, X
+        self.factors: list[Any] = [None] * len(X.shape)
+        self.order = list(range(len(X.shape)))
+
+    def truncate(self, ranks: list[int] | None, tol: float) -> None:
+        """The axis that shrinks most comes first. Each takes its share of what `tol` has left."""
+        shape, left = self.X.shape, tol**2
+        is_view = [isinstance(self.X, Operator) or _is_end(self.X, j) for j in self.order]
+        self.order.sort(key=lambda j: (ranks[j] if ranks else 1) / shape[j] / (1 + is_view[j]))
+        for done, axis in enumerate(self.order):
+            size = _norm(self.core) / self.total if done and not ranks else 1.0
+            share = math.sqrt(max(left, 0) / (len(shape) - done)) / (size or 1.0)
+            by_tol = Goal(tol=min(max(0.99 * share, 1e-300), 0.99), known_norm=size * self.total)
+            with phase("truncate"):
+                self.factors[axis], self.core, lost = _leading(
+                    self.core,
+                    axis,
+                    Goal(ranks[axis]) if ranks else by_tol,
+                    self.key.child("axis", axis),
+                )
+            left -= (lost * size) ** 2
+            if not done:
+                self._shrunk = axis, self.core
+
+    def sweep(self) -> bool:
+        """Refit each factor to X in the coordinates of the others. Whether that gained little.
+
+        X is kept shrunk along one axis, which serves until that axis has its own turn.
+        """
+        before, newest = (_norm(self.core) / self.total) ** 2, self.order[-1]
+        for axis in [*self.order[1:], self.order[0]]:
+            if self._shrunk[0] == axis:
+                self._shrunk = newest, times_axis(self.X, conj(self.factors[newest]), newest)
+            first, Y = self._shrunk
+            for other in (j for j in self.order if j not in (first, axis)):
+                Y = times_axis(Y, conj(self.factors[other]), other)
+            goal = Goal(self.factors[axis].shape[1], accuracy=_SETTLED / 100)
+            with phase("sweep"):
+                self.factors[axis], self.core, _ = _leading(Y, axis, goal, self.key)
+            newest = axis
+        after = (_norm(self.core) / self.total) ** 2
+        return after - before <= _SETTLED * min(after, 1 - after) + 16 * epsilon(self.core.dtype)
+
+    def error(self) -> float:
+        """From the two norms, or by probes along the longest axis where those would cancel."""
+        lost = 1 - (_norm(self.core) / self.total) ** 2
+        if 1e3 * epsilon(self.core.dtype) < lost < 1:
+            return math.sqrt(lost)
+        backend, dtype, axis = backend_of(self.core), self.core.dtype, int(np.argmax(self.X.shape))
+        if (n := self.X.shape[axis]) <= PROBES:
+            G = backend.xp.eye(n, dtype=dtype)
+        else:
+            G = gaussian(backend, self.key.child("error"), (n, PROBES), dtype) / PROBES**0.5
+        factors = [G.T @ F if j == axis else F for j, F in enumerate(self.factors)]
+        return _norm(times_axis(self.X, G, axis) - _expanded(self.core, factors)) / self.total
+
+
+def _is_end(X: Array, axis: int) -> bool:
+    """Whether that axis comes first or last in memory, so that its unfolding is a view."""
+    steps = [abs(step) for step, size in zip(X.strides, X.shape, strict=True) if size > 1]
+    return abs(X.strides[axis]) in (min(steps, default=0), max(steps, default=0))
