@@ -84,10 +84,11 @@ def spectral_density(
     low, high = min(x.min() for x, _ in rules), max(x.max() for x, _ in rules)
     size = max(-low, high) or 1.0
     width = width or (high - low if high - low > 1e3 * epsilon(A.dtype) * size else size) / steps
-    cover = np.linspace(low - _TAILS * width, high + _TAILS * width, 4096)
+    count = int(min(3 * ((high - low) / width + 2 * _TAILS), 8192))
+    cover = np.linspace(low - _TAILS * width, high + _TAILS * width, count)
     points = np.linspace(cover[0], cover[-1], points) if isinstance(points, int) else points
     masses = _masses(rules, points, width)
-    spread = masses.std(axis=0, ddof=1) / len(rules) ** 0.5 if len(rules) > 1 else math.inf
+    spread = 0.0 if is_exact else _standard_error(masses, rules[0][0], points, width, n)
     bias = abs((_masses(rules, cover, width) - _masses(shorter, cover, width)).mean(axis=0)).sum()
     if not (converged := bool(bias <= _TRUNCATION)):
         warn_unconverged(
@@ -98,7 +99,7 @@ def spectral_density(
     return SpectralDensity(
         grid=moved(points, A.backend, real),
         density=moved(masses.mean(axis=0) / cells, A.backend, real),
-        stderr=moved((0.0 if is_exact else spread) / cells, A.backend, real),
+        stderr=moved(spread / cells, A.backend, real),
         width=float(width),
         bias=float(bias),
         converged=converged,
@@ -156,3 +157,13 @@ def _masses(rules: list[_Rule], points: NDArray[Any], width: float) -> NDArray[A
     edges = _edges(points)
     below = [weights @ scipy.special.ndtr((edges - x[:, None]) / width) for x, weights in rules]
     return np.asarray(np.maximum(np.diff(below), 0))
+
+
+def _standard_error(
+    masses: NDArray[Any], nodes: NDArray[Any], points: NDArray[Any], width: float, n: int
+) -> Any:
+    """A few probes can all miss a lone eigenvalue, so its chi-squared spread is a floor."""
+    if len(masses) == 1:
+        return math.inf
+    lone = _masses([(x[None], np.ones(1)) for x in nodes], points, width).max(axis=0) / n
+    return np.maximum(masses.std(axis=0, ddof=1), 2**0.5 * lone) / len(masses) ** 0.5

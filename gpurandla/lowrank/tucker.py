@@ -210,7 +210,7 @@ class _Fit:
         before, newest = (_norm(self.core) / self.total) ** 2, self.order[-1]
         for axis in [*self.order[1:], self.order[0]]:
             if self._shrunk[0] == axis:
-                self._shrunk = newest, times_axis(self.X, conj(self.factors[newest]), newest)
+                self._shrink(newest, but=axis)
             first, Y = self._shrunk
             for other in (j for j in self.order if j not in (first, axis)):
                 Y = times_axis(Y, conj(self.factors[other]), other)
@@ -220,6 +220,12 @@ class _Fit:
             newest = axis
         after = (_norm(self.core) / self.total) ** 2
         return after - before <= _SETTLED * min(after, 1 - after) + 16 * epsilon(self.core.dtype)
+
+    def _shrink(self, newest: int, but: int) -> None:
+        """Along the axis whose turn is farthest off, unless another leaves much less to hold."""
+        shares = [F.shape[1] / len(F) / (1 + (j == newest)) for j, F in enumerate(self.factors)]
+        axis = min((j for j in self.order if j != but), key=shares.__getitem__)
+        self._shrunk = axis, times_axis(self.X, conj(self.factors[axis]), axis)
 
     def error(self) -> float:
         """From the two norms, or by probes along the longest axis where those would cancel."""

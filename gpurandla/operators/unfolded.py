@@ -59,11 +59,11 @@ class Unfolding:
     def folded(self, Y: Array) -> Array:
         """The tensor whose fibres are the rows of Y."""
         order = sorted(range(len(self._axes)), key=self._axes.__getitem__)
-        return Y.reshape(*self._sizes, -1).transpose(order)
+        return Y.reshape(*self._sizes, -1).transpose(*order)
 
 
 def _as_matrix(X: Array, others: list[int], axis: int, name: str) -> Operator:
-    last, first = X.transpose([*others, axis]), X.transpose([axis, *others])
+    last, first = X.transpose(*others, axis), X.transpose(axis, *others)
     if X.dtype == working_dtype(X.dtype, name):
         if last.flags.c_contiguous:
             return Dense(last.reshape(-1, X.shape[axis]), name)

@@ -19,7 +19,7 @@ def precisions(monkeypatch):
         seen.extend([X.dtype.char] * (A.size == 1100 * 900))
         return matmul(A, X)
 
-    monkeypatch.setattr(narrow, "_has_wide_registers", lambda: True)
+    monkeypatch.setattr(narrow, "tile_height", lambda: 1)
     monkeypatch.setattr(dense, "matmul", recording)
     monkeypatch.setattr(products, "matmul", recording)
     return seen

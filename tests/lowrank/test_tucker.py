@@ -102,7 +102,7 @@ def test_layouts_and_narrow_numbers_in_small_tiles(on, monkeypatch):
         assert distance(expected, found.toarray()) < 1e-6
 
 
-@pytest.mark.parametrize("ranks", [(5, 5, 5), (200, 5, 60)])
+@pytest.mark.parametrize("ranks", [(5, 5, 5), (200, 5, 25)])
 @pytest.mark.parametrize("order", "CF")
 def test_no_unfolded_copy(ranks, order):
     X = smooth((200, 300, 250)).copy(order)

@@ -160,7 +160,7 @@ def eliminate(n: int, ends: Array, weights: Array, key: Key) -> Elimination:
     position = np.empty(n, index)
     position[order] = np.arange(n)
     entries = data[: indptr[n]].copy(), position[indices[: indptr[n]]], indptr
-    return Elimination(scipy.sparse.coo_matrix(entries, (n, n)).tocsr(), pivots, order, labels[:n])
+    return Elimination(scipy.sparse.csr_matrix(entries, shape=(n, n)), pivots, order, labels[:n])
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Products of a large real matrix, or a stack, with a narrow block, on processors with AVX-512.
+"""Products of a large real matrix, or a stack, with a narrow block, on AVX2 and AVX-512.
 
 BLAS packs both operands, and waits for memory while it does. With a hundred columns that costs a
 good part of the arithmetic. Here one small panel of A is packed at a time, into the first-level
@@ -37,7 +37,7 @@ from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import Array
 
 _VECTORS = 4  # down a panel
-_COLUMNS = 6  # of X in a tile, so that 24 of the 32 registers hold sums
+_COLUMNS = 6  # of X in a tile
 _DEPTH = 64  # of a panel
 _UNROLL = 4  # steps between two runs of prefetches
 _RUN_BYTES = 4 * LINE_BYTES
@@ -47,8 +47,10 @@ _LEAST_WORK = 1 << 25  # multiply-adds; below this A is likely in cache, where B
 
 
 @functools.cache
-def _has_wide_registers() -> bool:
-    return "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features())
+def tile_height() -> int:
+    """In vectors, so that three quarters of the registers hold sums. Zero leaves it all to BLAS."""
+    features = set((config.CPU_FEATURES or get_host_cpu_features()).split(","))
+    return 4 if "+avx512f" in features else 1 if {"+avx2", "+fma"} <= features else 0
 
 
 def pays(A: Array, width: int) -> bool:
@@ -60,7 +62,7 @@ def pays(A: Array, width: int) -> bool:
         and min(A.shape[-2:]) >= _DEPTH
         and A.itemsize in A.strides[-2:]
         and A.flags.aligned
-        and _has_wide_registers()
+        and tile_height()
     )
 
 
@@ -72,9 +74,14 @@ def suits(A: Array, X: Array) -> bool:
 
 
 @intrinsic
-def _tile(typing: Any, A: Any, runs: Any, X: Any, panel: Any, sums: Any, numbers: Any) -> Any:
-    """Add the panel times _COLUMNS columns of X to the sums, and prefetch some runs of A."""
-    vector = simd.Vector(X.dtype)
+def _tiles(
+    typing: Any, A: Any, runs: Any, X: Any, panel: Any, sums: Any, numbers: Any, shape: Any
+) -> Any:
+    """Add the panel times _COLUMNS columns of X to the sums, and prefetch some runs of A.
+
+    The length of the tuple `shape` is the height of a tile, which is thereby known when compiling.
+    """
+    vector, height = simd.Vector(X.dtype), len(shape)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         *offsets, x_down, x_right = cgutils.unpack_tuple(builder, args[5])
@@ -85,34 +92,41 @@ def _tile(typing: Any, A: Any, runs: Any, X: Any, panel: Any, sums: Any, numbers
         kind, number = context.get_value_type(vector), ir.IntType(64)
         p, out = (builder.bitcast(pointer, kind.as_pointer()) for pointer in (p, out))
         a = builder.bitcast(a, cgutils.voidptr_t)
-        totals = [
-            cgutils.alloca_once_value(builder, ir.Constant(kind, None))
-            for _ in range(_COLUMNS * _VECTORS)
-        ]
+        totals = {
+            (c, v): cgutils.alloca_once(builder, kind)
+            for c in range(_COLUMNS)
+            for v in range(height)
+        }
 
-        def step(k: Any) -> None:
-            down = builder.gep(p, [builder.mul(k, number(_VECTORS))])
-            factors = [builder.load(builder.gep(down, [number(v)])) for v in range(_VECTORS)]
+        def step(k: Any, top: Any) -> None:
+            down = builder.gep(p, [builder.add(builder.mul(k, number(_VECTORS)), top)])
+            factors = [builder.load(builder.gep(down, [number(v)])) for v in range(height)]
             row = builder.gep(x, [builder.mul(k, x_down)])
             for c in range(_COLUMNS):
                 entry = builder.load(builder.gep(row, [builder.mul(x_right, number(c))]))
                 entry = simd.emit_broadcast(builder, entry, vector.lanes)
-                for total, factor in zip(totals[c * _VECTORS :], factors, strict=False):
-                    term = builder.fmul(entry, factor, flags=["contract"])
+                for v, factor in enumerate(factors):
+                    term, total = builder.fmul(entry, factor, flags=["contract"]), totals[c, v]
                     builder.store(
                         builder.fadd(builder.load(total), term, flags=["contract"]), total
                     )
 
-        with cgutils.for_range(builder, number(_DEPTH // _UNROLL)) as loop:
-            ahead = builder.gep(a, [builder.load(builder.gep(run, [loop.index]))])
-            for u in range(_UNROLL):
-                simd.emit_prefetch(builder, builder.gep(ahead, [number(u * LINE_BYTES)]))
-                step(builder.add(builder.mul(loop.index, number(_UNROLL)), number(u)))
-        for index, total in enumerate(totals):
-            target = builder.gep(out, [number(index)])
-            builder.store(builder.fadd(builder.load(target), builder.load(total)), target)
+        with cgutils.for_range(builder, number(_VECTORS // height)) as tile:
+            top = builder.mul(tile.index, number(height))
+            lines = builder.gep(a, [builder.mul(top, number(LINE_BYTES))])
+            for total in totals.values():
+                builder.store(ir.Constant(kind, None), total)
+            with cgutils.for_range(builder, number(_DEPTH // _UNROLL)) as loop:
+                ahead = builder.gep(lines, [builder.load(builder.gep(run, [loop.index]))])
+                for u in range(_UNROLL):
+                    if u < height:
+                        simd.emit_prefetch(builder, builder.gep(ahead, [number(u * LINE_BYTES)]))
+                    step(builder.add(builder.mul(loop.index, number(_UNROLL)), number(u)), top)
+            for (c, v), total in totals.items():
+                target = builder.gep(out, [builder.add(top, number(c * _VECTORS + v))])
+                builder.store(builder.fadd(builder.load(target), builder.load(total)), target)
 
-    return types.void(A, runs, X, panel, sums, types.UniTuple(types.int64, 7)), emit
+    return types.void(A, runs, X, panel, sums, types.UniTuple(types.int64, 7), shape), emit
 
 
 @inlined
@@ -135,7 +149,7 @@ def _pack(A: Array, corner: int, down: int, right: int, panel: Array) -> None:
 def _multiply(A: Array, X: Array, layout: Any, runs: Array, scratch: Any, out: Array) -> None:
     """For each member, out[:, low:high] = (A[low:high, first:last] @ X[first:last]).T."""
     a_next, down, right, x_next, x_down, x_right, low, high, first, last, band = layout
-    (panel, sums), (members, width, m), step = scratch, out.shape, lanes(X)
+    (panel, sums, shape), (members, width, m), step = scratch, out.shape, lanes(X)
     height, tiles = _VECTORS * step, -(-width // _COLUMNS)
     bands = -(-(high - low) // band)
     for job in range(members * bands):
@@ -162,7 +176,7 @@ def _multiply(A: Array, X: Array, layout: Any, runs: Array, scratch: Any, out: A
                     columns = x_at + min(t * _COLUMNS, width - _COLUMNS) * x_right
                     sums_at = ((row - top) * tiles + t * height) * _COLUMNS
                     where = ahead, t * (_DEPTH // _UNROLL), columns, 0, sums_at, x_down, x_right
-                    _tile(A, runs, X, panel, sums, where)
+                    _tiles(A, runs, X, panel, sums, where, shape)
         for c in range(tiles * _COLUMNS):
             column = c if c < (tiles - 1) * _COLUMNS else c + width - tiles * _COLUMNS
             for row in range(top, bottom, height):
@@ -199,7 +213,10 @@ def product(A: Array, X: Array) -> Array:
 
     def run(out: Array, low: int, high: int, first: int, last: int) -> Array:
         sizes = height * _DEPTH, band * tiles * _COLUMNS
-        scratch = tuple(aligned_zeros((size,), X.dtype) for size in sizes)
+        scratch = (
+            *(aligned_zeros((size,), X.dtype) for size in sizes),
+            (0,) * (tile_height() or 1),
+        )
         layout = (*_strides(A), *_strides(X), low, high, first, last, band)
         _multiply(*handles, layout, runs, scratch, out.reshape(-1, width, m))
         return out
