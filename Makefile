@@ -28,7 +28,7 @@ check-lowest: $(VENV)/.package
 	.ci/check-lowest $(VENV)
 
 # These two variables pin OpenBLAS to an older, slower kernel.
-bench: $(VENV)/.group-bench
+bench: $(VENV)/.group-bench $(VENV)/.group-bare
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m bench $(ARGS)
 
 $(VENV)/.package: pyproject.toml

@@ -1,29 +1,52 @@
 """The least work that a call needs: its products with the input, and nothing else."""
 
-from collections.abc import Callable
+import math
+import threading
+from collections import Counter
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
 from unittest import mock
 
-from gpurandla.backends.cpu import blas_threads, dense, sparse
+import numpy as np
+
+from gpurandla.backends.cpu import blas_threads, dense, products, sparse
+
+_ORDER = 2048
 
 
-def bare_products(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
-    """Records the products that `run` makes with a matrix of A's size, to repeat them alone."""
-    calls = []
+def _recorded(A: Any, run: Callable[[], Any]) -> list[tuple[Any, Any, Any]]:
+    """The products that `run` makes with a matrix of A's size."""
+    calls, depth = [], threading.local()
 
     def recording(product: Any) -> Any:
         def call(left: Any, right: Any) -> Any:
-            if sorted(left.shape) == sorted(A.shape) and left.dtype == A.dtype:
+            is_outermost = not getattr(depth, "inside", False)
+            if is_outermost and sorted(left.shape) == sorted(A.shape) and left.dtype == A.dtype:
                 calls.append((product, left, right))
-            return product(left, right)
+            depth.inside = True
+            try:
+                return product(left, right)
+            finally:
+                depth.inside = not is_outermost
 
         return call
 
     with ExitStack() as stack:
-        for part, name in ((dense, "matmul"), (dense, "inner"), (sparse, "matmul")):
+        for part, name in (
+            (dense, "matmul"),
+            (products, "matmul"),
+            (dense, "inner"),
+            (sparse, "matmul"),
+        ):
             stack.enter_context(mock.patch.object(part, name, recording(getattr(part, name))))
         run()
+    return calls
+
+
+def bare_products(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
+    """Repeats those products alone."""
+    calls = _recorded(A, run)
 
     def repeat() -> None:
         with blas_threads.serial_blas():
@@ -31,3 +54,21 @@ def bare_products(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
                 product(left, right)
 
     return repeat
+
+
+def at_best_rate(counts: Mapping[Any, float]) -> Callable[[], Any]:
+    """That many multiply-adds for each dtype, as the large products at which BLAS is fastest."""
+    operands = []
+    for dtype, count in counts.items():
+        repeats = math.ceil(count / _ORDER**3)
+        left = np.ones((round(count / repeats / _ORDER**2) or 1, _ORDER), dtype)
+        operands += [(left, np.ones((_ORDER, _ORDER), dtype), left.copy())] * repeats
+    return lambda: [np.matmul(*three).shape for three in operands]
+
+
+def products_at_best_rate(A: Any, run: Callable[[], Any]) -> Callable[[], Any]:
+    """For a real dense A. Each product counts in the precision that it was made in."""
+    counts = Counter()
+    for _, left, right in _recorded(A, run):
+        counts[right.dtype] += A.size * right.shape[-1] / (2 if left is right else 1)
+    return at_best_rate(counts)

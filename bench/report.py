@@ -12,9 +12,7 @@ HEADER = (
     "| Case | Time | Error | Against | Its time | Its error | Ratio | Target |\n"
     "|---|--:|--:|---|--:|--:|--:|---|"
 )
-_PACKAGES = (
-    "gpurandla numpy scipy numba scikit-learn torch fbpca librla pylops dask pyamg approx-chol"
-)
+_PACKAGES = "gpurandla numpy scipy numba scikit-learn torch faiss-cpu tensorly pandas dask pyamg"
 
 
 def table_rows(record: dict[str, Any]) -> str:
@@ -47,7 +45,9 @@ def machine(device: str) -> dict[str, Any]:
         "python": platform.python_version(),
         "versions": {name: installed[name] for name in sorted(wanted)},
         "pools": [
-            {key: pool.get(key) for key in fields} for pool in threadpoolctl.threadpool_info()
+            {key: pool.get(key) for key in fields}
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] in ("blas", "openmp")
         ],
     }
     if device == "cuda":

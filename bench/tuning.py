@@ -1,5 +1,6 @@
 """Tunes a peer as a user who knows it would: to the fastest options that reach the goal."""
 
+import time
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -32,6 +33,16 @@ def tuned(
     _, width, count = min(found)
     label = f"{name}, {width} columns, {count} iterations"
     return Peer(label, partial(run, width, count), target, good_enough=goal)
+
+
+def fastest(peers: Iterable[Peer], error: Callable[[Any], float], goal: float) -> Peer:
+    """Of one tool's settings, the quickest that reaches the goal, or else the closest."""
+    timed = []
+    for peer in peers:
+        start, outcome = time.perf_counter(), peer.run()
+        seconds = time.perf_counter() - start
+        timed.append((max(error(outcome), goal), seconds, peer))
+    return min(timed, key=lambda x: x[:2])[2]
 
 
 def widths_for(rank: int, most: int) -> list[int]:

@@ -1,6 +1,5 @@
 """Triangles and approximate products."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -8,33 +7,45 @@ import scipy.sparse
 
 import gpurandla as gr
 from bench.cases import data_file
-from bench.harness import Case, Peer, case, limit
-from bench.limits import bare_products
+from bench.harness import Case, Peer, case, limit, timed_once
+from bench.limits import at_best_rate
+from bench.tuning import fastest
+
+
+def by_scipy(G: Any) -> float:
+    L = scipy.sparse.tril(G, -1, format="csr")
+    return (L @ L * L).sum()
+
+
+def undirected(i: Any, j: Any) -> Any:
+    G = scipy.sparse.coo_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i]))).tocsr()
+    G.data[:] = 1
+    return G
 
 
 @case("triangles")
 def triangles() -> Case:
-    """The error is the median relative error over 100 seeds."""
-    os.environ["CUPY_PYLOPS"] = "0"  # it would fail on a CuPy that has no cuBLAS
-    import pylops
+    """The error is relative."""
+    G = undirected(*np.loadtxt(data_file("facebook_combined.txt.gz"), dtype=np.int32).T)
+    return Case(
+        "`count_triangles` of ego-Facebook, exactly",
+        lambda: gr.count_triangles(G, method="exact").value,
+        lambda count: abs(count / 1_612_010 - 1),
+        [Peer("SciPy, `(L @ L * L).sum()`", lambda: by_scipy(G), 2)],
+    )
 
-    i, j = np.loadtxt(data_file("facebook_combined.txt.gz"), dtype=np.int32).T
-    G = scipy.sparse.csr_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])))
-    B = pylops.MatrixMult(G)
 
-    def ours(seed: int = 0) -> float:
-        return gr.count_triangles(G, 96, rng=seed).value
-
-    def theirs(seed: int = 0) -> float:
-        np.random.seed(seed)  # noqa: NPY002 (PyLops draws from the global state)
-        return pylops.utils.estimators.trace_hutchpp(B @ B @ B, 96) / 6
-
-    def median_error(count: Any) -> Any:
-        return lambda _: np.median([abs(count(seed) / 1_612_010 - 1) for seed in range(100)])
-
-    peers = [Peer("PyLops Hutch++", theirs, 1.5, error=median_error(theirs))]
-    peers.append(limit("its products with A", bare_products(G, ours)))
-    return Case("`count_triangles` of ego-Facebook, 96 products", ours, median_error(ours), peers)
+@case("triangles-hubs")
+def with_hubs() -> Case:
+    """Degrees follow a power law. The hubs come first, which is the order that suits SciPy best."""
+    G = undirected(*(1e6 * np.random.default_rng(0).random((2, 10**7)) ** 3).astype(np.int32))
+    truth = by_scipy(G)
+    return Case(
+        "`count_triangles` to 1%, 10M edges with hubs",
+        lambda: gr.count_triangles(G, rtol=0.01, rng=0).value,
+        lambda count: abs(count / truth - 1),
+        [Peer("SciPy, `(L @ L * L).sum()`", lambda: by_scipy(G), 3, good_enough=0.01)],
+    )
 
 
 @case("amm")
@@ -44,13 +55,11 @@ def product() -> Case:
     A = rng.standard_normal((1000, 100_000), dtype=np.float32)
     B = rng.standard_normal((100_000, 1000), dtype=np.float32)
     exact, size = A @ B, np.sqrt(float(A.size) * B.size)
-    ones = np.ones(1000, np.float32)
+    flats, small = (A.reshape(-1), B.reshape(-1)), at_best_rate({np.float32: 1000 * 1000 * 1900})
     peers = [
         Peer("the exact product", lambda: A @ B, 6, good_enough=0.023),
-        limit(
-            "one read each, and the small product",
-            lambda: (ones @ A, B @ ones, A[:, :2000] @ B[:2000]),
-        ),
+        # About 20 of the 2000 draws repeat, and need no product of their own.
+        limit("one read each, and the small product", lambda: ([x @ x for x in flats], small())),
     ]
     return Case(
         "`amm` 1000 x 100000 x 1000 float32, 2000 samples",
@@ -63,6 +72,7 @@ def product() -> Case:
 @case("neighbors")
 def neighbors() -> Case:
     """The error is the share of true neighbours missed."""
+    import faiss
     from sklearn.neighbors import NearestNeighbors
 
     rng = np.random.default_rng(0)
@@ -73,18 +83,31 @@ def neighbors() -> Case:
     def brute_force() -> Any:
         return NearestNeighbors(n_neighbors=10, algorithm="brute").fit(X).kneighbors(Q)
 
-    def scores() -> None:
-        P = X[:, :17].T.copy()
-        for first in range(0, len(X), 100):
-            Q[:, :17] @ P[:, first : first + 100]
+    def by_faiss(factory: str, options: str = "") -> Peer:
+        def run() -> Any:
+            index = faiss.index_factory(256, factory)
+            index.train(X[:20_000])
+            index.add(X)
+            faiss.ParameterSpace().set_index_parameters(index, options)
+            return index.search(Q, 10)
 
-    truth = brute_force()[1]
+        return Peer(f"FAISS {factory} {options}".strip(), run, 1, good_enough=0.05)
+
+    def missed(found: Any) -> float:
+        return 1 - (found[1][:, :, None] == truth[:, None]).any(axis=2).mean()
+
+    truth, notes = timed_once("scikit-learn's brute force", lambda: brute_force()[1])
+    indexes = [
+        by_faiss("IVF256,Flat", "nprobe=32"),
+        by_faiss("PCA16,HNSW8,RFlat", "efSearch=64,k_factor_rf=2"),
+    ]
+    indexes += [
+        by_faiss("PCA16,IVF256,Flat,RFlat", f"nprobe={n},k_factor_rf=2") for n in (24, 28, 32, 40)
+    ]
     return Case(
         "`nearest_neighbors` 100000 x 256 near 16 dimensions, 10000 queries, k = 10",
         lambda: gr.nearest_neighbors(X, 10, queries=Q, rng=0),
-        lambda found: 1 - (found[1][:, :, None] == truth[:, None]).any(axis=2).mean(),
-        [
-            Peer("scikit-learn brute force", brute_force, 5, good_enough=0.05),
-            limit("all scores in 17 dimensions", scores),
-        ],
+        missed,
+        [fastest(indexes, missed, 0.05), by_faiss("Flat")],
+        notes,
     )

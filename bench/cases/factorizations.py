@@ -7,16 +7,13 @@ import scipy.linalg
 import scipy.linalg.interpolative
 
 import gpurandla as gr
-from bench.cases import planted, random_csr, slow_spectrum, worst_value
+from bench.cases import planted, slow_spectrum
 from bench.harness import Case, Peer, case, limit
-from bench.limits import bare_products
+from bench.limits import at_best_rate
 
 
-def square_products(n: int, flops: float) -> Peer:
-    """Products with a 128-column block that add up to `flops`."""
-    A, X = np.ones((n, n)), np.ones((128, n))
-    count = round(flops / (2 * 128 * n * n))
-    return limit("its flops as matrix products", lambda: [(X @ A).shape for _ in range(count)])
+def as_products(flops: float) -> Peer:
+    return limit("its flops at the best rate", at_best_rate({np.float64: flops / 2}))
 
 
 @case("interp-decomp")
@@ -49,7 +46,7 @@ def pivoted_qr(n: int) -> Case:
         f'`qrcp` {n} x {n}, `mode="r"`',
         lambda: gr.qrcp(A, mode="r", rng=0),
         lambda found: np.linalg.norm(found[0][-n // 10 :]) / np.linalg.norm(A),
-        [lapack, square_products(n, 4 / 3 * n**3)],
+        [lapack, as_products(4 / 3 * n**3)],
     )
 
 
@@ -62,27 +59,5 @@ def utv() -> Case:
         "`utv` 3000 x 3000",
         lambda: gr.utv(A, rng=0).T,
         lambda T: np.linalg.norm(T[n // 2 :]) / np.linalg.norm(A),
-        [Peer("LAPACK SVD", lambda: np.linalg.svd(A)[1], 2, 1.1), square_products(n, 8 * n**3)],
-    )
-
-
-@case("pca-sparse")
-def sparse_pca() -> Case:
-    """The error is that of the worst variance. The entries are positive, as counts would be."""
-    from sklearn.decomposition import PCA
-
-    X, k = abs(random_csr(100_000, 20_000, 40, np.float32, skew=3)), 50
-
-    def theirs() -> Any:
-        return PCA(k, random_state=0).fit(X).explained_variance_
-
-    truth = theirs()
-    return Case(
-        "`pca` CSR 100000 x 20000 float32, 4M entries, 50 components",
-        lambda: gr.pca(X, k, rng=0).explained_variance,
-        lambda variances: worst_value(variances, truth),
-        [
-            Peer("scikit-learn `PCA`", theirs, 3, good_enough=0.01),
-            limit("its products with A", bare_products(X, lambda: gr.pca(X, k, rng=0))),
-        ],
+        [Peer("LAPACK SVD", lambda: np.linalg.svd(A)[1], 2, 1.1), as_products(8 * n**3)],
     )

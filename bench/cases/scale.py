@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,10 @@ import numpy as np
 
 import gpurandla as gr
 from bench.cases import planted, random_csr, slow_spectrum, worst_value
-from bench.harness import Case, Peer, case, limit
-from bench.limits import bare_products
+from bench.harness import Case, Peer, case, limit, wall_seconds
+from bench.limits import at_best_rate
 from bench.memory import peak_bytes
+from bench.tuning import tuned
 
 
 @case("stack")
@@ -25,7 +27,6 @@ def stack() -> Case:
     rng, truth = np.random.default_rng(0), slow_spectrum(256)
     base = planted(256, 256, truth, np.float32)
     A = np.stack([base[rng.permutation(256)][:, rng.permutation(256)] for _ in range(512)])
-    X = np.ones((512, 256, 26), np.float32)
     peers = [
         Peer(
             "torch",
@@ -33,7 +34,7 @@ def stack() -> Case:
             2.5,
             slack=1.1,
         ),
-        limit("its products with A", lambda: [(A @ X).shape for _ in range(6)]),
+        limit("its products with A at the best rate", at_best_rate({np.float32: 6 * 26 * A.size})),
     ]
     return Case(
         "`rsvd` stack of 512 x 256 x 256 float32, rank 16, two iterations",
@@ -54,19 +55,19 @@ def distributed() -> Case:
     right = whitener @ (truth[:, None] * planted(600, 1000, np.ones(600)))
     held = G @ right.astype(np.float32)
     A = da.from_array(held, chunks=(20_000, -1), name=False).persist()
-    products = bare_products(held, lambda: gr.rsvd(held, 50, rng=0))
+    error = partial(worst_value, truth=truth)
 
-    def theirs() -> Any:
-        return dask.compute(*da.linalg.svd_compressed(A, 50, n_power_iter=2, seed=0))[1]
+    def theirs(width: int, count: int) -> Any:
+        found = da.linalg.svd_compressed(
+            A, 50, n_power_iter=count, n_oversamples=width - 50, seed=0
+        )
+        return dask.compute(*found)[1]
 
     return Case(
         "`rsvd` Dask array 200000 x 1000 float32, rank 50",
         lambda: dask.compute(*gr.rsvd(A, 50, rng=0))[1],
-        lambda s: worst_value(s, truth),
-        [
-            Peer("`svd_compressed`, two iterations", theirs, 2.5),
-            limit("the products of `rsvd` in memory", products),
-        ],
+        error,
+        [tuned("`svd_compressed`", theirs, (100, 150), error, 0.01, wall_seconds, 2.5)],
     )
 
 

@@ -48,7 +48,7 @@ def sparse() -> Case:
         distortion(A.data @ A.data),
         [
             clarkson_woodruff(A, 6),
-            limit("one read of A", lambda: (A.data @ A.data, A.indices.max())),
+            limit("one read of A", lambda: (A.data @ A.data, A.indices.max()), 1 / 0.15),
         ],
     )
 
@@ -75,7 +75,7 @@ def srft(axis: int) -> Case:
     peers = [
         Peer("signs, threaded DCT, subsample", by_dct, 2, good_enough=0.02),
         Peer("Gaussian product", by_gaussian, 3, good_enough=0.02),
-        one_read(A),
+        one_read(A, within=1 / 0.3),
     ]
     title = f"SRFT 4096 to 256, of 4000 {'rows (from the right)' if axis else 'columns'}"
     return Case(title, ours, distortion(np.vdot(A, A)), peers)

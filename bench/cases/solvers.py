@@ -1,14 +1,16 @@
 """Solvers."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg
 
 import gpurandla as gr
-from bench.cases import planted
+from bench.cases import planted, random_csr
 from bench.harness import Case, Peer, case, limit
 from bench.limits import bare_products
+from bench.tuning import fastest
 
 
 @case("kaczmarz-rows", block_size=1)
@@ -40,6 +42,46 @@ def consistent(block_size: int | None) -> Case:
         lambda found: np.linalg.norm(b - A @ found) / np.linalg.norm(b),
         peers,
     )
+
+
+def against_krylov(title: str, A: Any, b: Any, ours: Any, solver: str, target: float) -> Case:
+    """The error is that of A x, over |b|. The peer's tolerance is the loosest that gives 1e-8."""
+    G = A.T @ A
+    x = np.linalg.solve(G.toarray() if hasattr(G, "toarray") else G, A.T @ b)
+
+    def error(found: Any) -> float:
+        return np.linalg.norm(A @ (found - x)) / np.linalg.norm(b)
+
+    def run(tol: float) -> Any:
+        return getattr(scipy.sparse.linalg, solver)(A, b, atol=tol, btol=tol)[0]
+
+    settings = [
+        Peer(f"`{solver}`, tol 1e-{i}", partial(run, 10.0**-i), target, good_enough=1e-8)
+        for i in range(7, 13)
+    ]
+    return Case(title, ours, error, [fastest(settings, error, 1e-8)])
+
+
+@case("kaczmarz-noisy", name="kaczmarz", target=0.7, method="extended", rtol=1e-9)
+@case("lstsq-gaussian", name="lstsq", target=1, rtol=1e-8)
+def noisy(name: str, target: float, **options: Any) -> Case:
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((100_000, 500))
+    b = A @ rng.standard_normal(500) + rng.standard_normal(100_000)
+    title = f"`{name}` to 1e-8, Gaussian 100000 x 500, noisy b"
+    return against_krylov(
+        title, A, b, lambda: getattr(gr, name)(A, b, rng=0, **options).x, "lsqr", target
+    )
+
+
+@case("lstsq-sparse")
+def sparse() -> Case:
+    A, b = (
+        random_csr(60_000, 1500, 10, np.float64),
+        np.random.default_rng(1).standard_normal(60_000),
+    )
+    title = "`lstsq` to 1e-8, CSR 60000 x 1500, well conditioned"
+    return against_krylov(title, A, b, lambda: gr.lstsq(A, b, rtol=1e-8, rng=0).x, "lsmr", 0.8)
 
 
 @case("lstsq")

@@ -1,91 +1,113 @@
 """rsvd. The error is that of the worst singular value, relative to the value."""
 
-import bisect
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse.linalg
 
 import gpurandla as gr
-from bench.cases import planted, random_csr, slow_spectrum, worst_value
-from bench.harness import Case, Peer, case, limit, timed_once, wall_seconds
-from bench.limits import bare_products
+from bench.cases import data_file, peers, planted, random_csr, slow_spectrum, worst_value
+from bench.harness import Case, Peer, case, limit, timed_once
+from bench.limits import bare_products, products_at_best_rate
 from bench.memory import peak_bytes
+from bench.tuning import fastest
 
 
-def iterated(name: str, run: Callable[[int], Any], error: Any, goal: float, target: float) -> Peer:
-    """The peer with the fewest iterations, from 3 to 10, that reach `goal`, to within a tenth."""
-    q = 3 + bisect.bisect_left(range(3, 10), True, key=lambda q: error(run(q)) <= 1.1 * goal)
-    return Peer(f"{name}, {q} iterations", lambda: run(q), target, good_enough=goal)
-
-
-def scikit_learn(A: Any, k: int, target: float, good_enough: float = 0.0) -> Peer:
-    from sklearn.utils import extmath
-
-    # Only the unchecked form takes complex input.
-    svd = extmath._randomized_svd if A.dtype.kind == "c" else extmath.randomized_svd
-
-    def run() -> Any:
-        return svd(A, k, random_state=0)[1]
-
-    return Peer("scikit-learn", run, target, good_enough=good_enough)
-
-
-@case("rsvd-tall", m=100_000, n=500, k=50, dtype="float32")
-@case("rsvd-float32", m=10_000, n=4000, k=100, dtype="float32")
-@case("rsvd-square", m=4000, n=4000, k=100, dtype="float64")
-def slow_decay(m: int, n: int, k: int, dtype: str) -> Case:
-    import fbpca
-    import librla
-    import torch
-
-    truth = slow_spectrum(min(n, 600))
-    A = planted(m, n, truth, dtype)
-
-    def error(s: Any) -> float:
-        return worst_value(s[:k], truth)
+@case("rsvd-float32", m=10_000, dtype="float32", target=2)
+@case("rsvd-square", m=4000, dtype="float64", target=2.5)
+def slow_decay(m: int, dtype: str, target: float) -> Case:
+    n, k, truth = 4000, 100, slow_spectrum()
+    A, error = planted(m, n, truth, dtype), partial(worst_value, truth=truth)
 
     def ours() -> Any:
         return gr.rsvd(A, k, rng=0).s
 
-    def by_torch(q: int) -> Any:
-        torch.manual_seed(0)
-        return torch.svd_lowrank(torch.from_numpy(A), q=k + 10, niter=q)[1].numpy()
-
-    rivals = {
-        "torch": by_torch,
-        "fbpca": lambda q: fbpca.pca(A, k, raw=True, n_iter=q, l=k + 10)[1],
-        "librla": lambda q: librla.svd_sketch(A, k, power_iter=q, extra_samples=10)[1],
-    }
-    reference = scikit_learn(A, k, 4)
-    goal = error(reference.run())
-    # All three run subspace iteration. One that is far behind at equal iterations is not tuned.
-    trials = {name: wall_seconds(partial(run, 3)) for name, run in rivals.items()}
-    close = [name for name, seconds in trials.items() if seconds < 1.25 * min(trials.values())]
-    peers = [reference, *(iterated(name, rivals[name], error, goal, 3) for name in close)]
-    peers.append(limit("its products with A", bare_products(A, ours), within=1.3))
+    rivals = [
+        peers.tuned_torch(A, k, error, target),
+        peers.default_scikit_learn(A, k, 5),
+        limit("its products with A at the best rate", products_at_best_rate(A, ours), within=1.25),
+    ]
     memory = peak_bytes(ours) / ((m + n) * (k + 10) * A.itemsize)
     notes = {"extra memory": f"{memory:.1f} (m + n)(k + 10) entries"}
-    notes |= {f"{name}, 3 iterations": f"{seconds:.2g} s" for name, seconds in trials.items()}
-    return Case(f"`rsvd` {m} x {n} {dtype}, rank {k}", ours, error, peers, notes)
+    return Case(f"`rsvd` {m} x {n} {dtype}, rank {k}", ours, error, rivals, notes)
 
 
-@case("rsvd-sparse")
-def sparse() -> Case:
-    A, k = random_csr(200_000, 20_000, 40, np.float32, skew=2), 50
+@case("rsvd-tall")
+def tall() -> Case:
+    k, truth = 50, slow_spectrum(500)
+    A, error = planted(100_000, 500, truth, np.float32), partial(worst_value, truth=truth)
+    rivals = [
+        Peer("Gram matrix and `eigh`", partial(peers.by_gram, A, k), 0.5, good_enough=0.01),
+        peers.default_scikit_learn(A, k, 4),
+    ]
+    title = "`rsvd` 100000 x 500 float32, rank 50"
+    return Case(title, lambda: gr.rsvd(A, k, rng=0).s, error, rivals)
 
-    def by_arpack() -> Any:
-        return scipy.sparse.linalg.svds(A, k, rng=0)[1][::-1]
 
-    truth, arpack = timed_once("SciPy `svds`", by_arpack)
-    products = bare_products(A, lambda: gr.rsvd(A, k, rng=0))
-    peers = [scikit_learn(A, k, 4, good_enough=0.01), limit("its products with A", products)]
-    title = "`rsvd` CSR 200000 x 20000 float32, 8M entries, rank 50"
+def lanczos_solvers(A: Any, k: int, tolerances: tuple[float, ...], **peer: Any) -> list[Peer]:
+    def run(solver: str, tol: float) -> Any:
+        options = {"maxiter": min(10 * k + 200, *A.shape)} if solver == "propack" else {}
+        return np.sort(scipy.sparse.linalg.svds(A, k, tol=tol, solver=solver, rng=0, **options)[1])[
+            ::-1
+        ]
+
+    return [
+        Peer(f"`svds`, {solver.upper()}, tol {tol:g}", partial(run, solver, tol), **peer)
+        for solver in ("propack", "arpack")
+        for tol in tolerances
+    ]
+
+
+@case("rsvd-accurate-50", k=50, target=2)
+@case("rsvd-accurate-6", k=6, target=1)
+@case("rsvd-accurate-1", k=1, target=1)
+def accurate(k: int, target: float) -> Case:
+    truth = slow_spectrum()
+    A, error = planted(4000, 3000, truth), partial(worst_value, truth=truth)
+    settings = lanczos_solvers(A, k, (0, 1e-3, 1e-2), target=target, good_enough=1e-10)
     return Case(
-        title, lambda: gr.rsvd(A, k, rng=0).s, lambda s: worst_value(s, truth), peers, arpack
+        f"`rsvd` to 1e-10, 4000 x 3000 float64, rank {k}",
+        lambda: gr.rsvd(A, k, accuracy=1e-10, rng=0).s,
+        error,
+        [fastest(settings, error, 1e-10)],
     )
+
+
+@case("rsvd-notebook")
+def notebook() -> Case:
+    truth = slow_spectrum()
+    A = planted(1000, 1000, truth, np.float32)
+    return Case(
+        "`rsvd` 1000 x 1000 float32, rank 10, two iterations",
+        lambda: gr.rsvd(A, 10, n_iter=2, rng=0).s,
+        partial(worst_value, truth=truth),
+        [Peer("torch, 20 columns, 2 iterations", partial(peers.by_torch, A, 10, 20, 2), 1)],
+    )
+
+
+@case("rsvd-reuters", name="reuters")
+@case("rsvd-sparse", name="made up")
+def sparse(name: str) -> Case:
+    if name == "reuters":
+        A = scipy.sparse.csr_array(scipy.io.mmread(data_file("reuters.mtx")), dtype=float)
+    else:
+        A = random_csr(200_000, 20_000, 40, np.float32, skew=2)
+    k, (m, n) = 50, A.shape
+    truth, notes = timed_once("`svds`, all digits", lanczos_solvers(A, k, (0,))[1].run)
+    error = partial(worst_value, truth=truth)
+
+    def ours() -> Any:
+        return gr.rsvd(A, k, rng=0).s
+
+    rivals = [
+        fastest(lanczos_solvers(A, k, (0.3, 0.1), target=1, good_enough=0.01), error, 0.01),
+        peers.default_scikit_learn(A, k, 1 if name == "reuters" else 4),
+        limit("its products with A", bare_products(A, ours)),
+    ]
+    title = f"`rsvd` CSR {m} x {n} {A.dtype}, {A.nnz:.2g} entries, {name}, rank {k}"
+    return Case(title, ours, error, rivals, notes)
 
 
 SPECTRA = {
@@ -115,7 +137,7 @@ def elsewhere(
     """Away from the tuned cases. `accuracy` is the error that scikit-learn reaches."""
     truth = SPECTRA[kind][: min(shape)]
     A, floor = planted(*shape, truth, dtype).copy(order), 1e3 * np.finfo(dtype).eps / truth[k]
-    peer = scikit_learn(A, k, 1, good_enough=floor)
+    peer = peers.default_scikit_learn(A, k, 1, good_enough=floor)
     accuracy = float(np.clip(worst_value(peer.run(), truth), floor, 0.05))
     title = f"`rsvd` {shape[0]} x {shape[1]} {dtype} {order}, {kind} spectrum, rank {k}"
     return Case(

@@ -229,6 +229,9 @@ class SparsePart(Protocol):
     def matmul(self, A: SparseMatrix, X: Array) -> Array:
         """This and `gram` take indices in any order, repeated or not."""
 
+    def product_and_back(self, A: SparseMatrix, X: Array, Y: Array) -> Array:
+        """Adds A X to Y, and returns A^H Y in double precision."""
+
     def gram(self, A: SparseMatrix, X: Array) -> Array:
         """A^H (A X)."""
 

@@ -15,6 +15,8 @@ from gpurandla.search.stopping import relative_residuals
 from gpurandla.search.tolerance import reachable_tol, smallest_rank
 from gpurandla.tracing import phase
 
+_COARSE = 0.1  # a `tol` beside which the errors of all single-precision eigenvalues are nothing
+
 
 def gram_svd(A: Operator, goal: Goal, key: Key) -> Factors | None:
     """From the eigenvectors of A^H A. None if squaring has cost the answer its digits."""
@@ -23,8 +25,10 @@ def gram_svd(A: Operator, goal: Goal, key: Key) -> Factors | None:
         total = float(to_host(G.diagonal()).real.sum())
         if not 1e-20 < total < 1e30:  # NaN goes on to the fallback, which reports it
             return None
+        if (goal.tol or 0) > _COARSE:  # G is no more accurate than A's precision anyway
+            G = backend_of(G).dense.converted(G, A.dtype)
         squares, V = backend_of(G).dense.top_eigh(G, goal.rank or n)
-        squares = np.maximum(to_host(squares)[::-1], 0)
+        squares = np.maximum(double(to_host(squares))[::-1], 0)
         rounding, allowed = math.sqrt(8 * eps * total), (goal.tol or 0) * math.sqrt(total)
         rank = goal.rank or smallest_rank(np.sqrt(squares), rounding, allowed)
         tail, last = total - squares[:rank].sum(), squares[rank - 1] / squares[0]

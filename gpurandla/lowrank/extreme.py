@@ -8,16 +8,29 @@ hide only from a start that all but misses it, which a Gaussian one seldom does.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpurandla.backends import Array, to_host
-from gpurandla.backends.arrays import cast, epsilon, finite_scale, joined, moved, norm, spans
+from gpurandla.backends.arrays import (
+    adjoint,
+    cast,
+    epsilon,
+    finite_scale,
+    joined,
+    moved,
+    norm,
+    spans,
+    unit_scale,
+)
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.hermitian import require_hermitian, wanted_first
-from gpurandla.operators import Operator
+from gpurandla.lowrank.factors import Factors
+from gpurandla.operators import Operator, entries_of
+from gpurandla.operators.composite import Normal
 from gpurandla.search.goal import Goal, Values
 
 FAILURE = 1e-3  # the most that the chance of a wrong `converged` can be, whatever the matrix
@@ -139,3 +152,19 @@ def extreme_eigenpair(A: Operator, goal: Goal, key: Key) -> Extreme:
     residual = math.hypot(run.residuals[0], floor) / abs(value) if value else 0.0
     error = left_out / (math.hypot(left_out, value) or 1.0)
     return Extreme(value / run.scale, vector, residual, value_error, error)
+
+
+def largest_triplet(A: Operator, goal: Goal, key: Key) -> Factors | None:
+    """By the same run on A^H A. None if A is so nearly of rank one that its error would cancel."""
+    total = goal.known_norm or entries_of(A).frobenius_norm()
+    if not 1e-15 < total < 1e15:
+        return None
+    scale = unit_scale(total, A.name)
+    found = extreme_eigenpair(Normal(A, scale), replace(goal, which="LA"), key)
+    s = to_host(norm(U := A.matmat(scale * found.vector), 0))
+    if (lost := 1 - float(s[0] / scale / total) ** 2) < 1e3 * epsilon(A.dtype):
+        return None
+    residuals, Vh = np.array([found.residual]), adjoint(found.vector)
+    return Factors(
+        U / float(s[0]), s / scale, Vh, residuals, lost**0.5, "lanczos", found.value_error
+    )

@@ -5,6 +5,7 @@ from gpurandla.backends.keys import Key
 from gpurandla.linalg.orthonormalize import orthonormalize
 from gpurandla.linalg.spectral import tall_svd
 from gpurandla.lowrank.direct import exact_svd, gram_svd
+from gpurandla.lowrank.extreme import largest_triplet
 from gpurandla.lowrank.factors import Factors
 from gpurandla.operators import Operator, tall
 from gpurandla.search.find import find_subspace
@@ -23,6 +24,8 @@ def leading_svd(A: Operator, goal: Goal, key: Key, plan: Plan | None = None) -> 
 
 
 def svd_by_route(A: Operator, goal: Goal, plan: Plan, key: Key) -> Factors | None:
+    if plan.route == "lanczos":
+        return largest_triplet(A, goal, key)
     if plan.route == "gram":
         return gram_svd(A, goal, key)
     if plan.route == "exact" and not A.batch:

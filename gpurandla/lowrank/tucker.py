@@ -30,10 +30,12 @@ from gpurandla.operators.unfolded import Unfolding, times_axis
 from gpurandla.operators.wrap import backend_of_input
 from gpurandla.results import Result, result
 from gpurandla.search.goal import Goal
+from gpurandla.sketches import CountSketch, apply_sketch
 from gpurandla.tracing import phase
 
 _MOST_SWEEPS = 100
-_SETTLED = 1e-4  # a sweep that gains this share of the squared error, or of the squared core
+_SKETCH_ROWS = 40  # for each column sought, which leaves the error within a few percent
+_SETTLED = 1e-4  # of the squared core, or of ten times the squared error, if that is less
 
 
 @result
@@ -83,7 +85,7 @@ def tucker(
         The relative Frobenius error to reach.
     n_iter : int
         Sweeps of orthogonal iteration, none of which raises the error. By default there are none
-        with `tol`, and with `ranks` they go on until one gains less than 0.01%.
+        with `tol`, and with `ranks` they go on until the error falls by less than 0.05%.
 
     Returns
     -------
@@ -93,8 +95,8 @@ def tucker(
     Notes
     -----
     Sequentially truncated HOSVD (Vannieuwenhoven, Vandebril and Meerbergen) with the routes of
-    `rsvd`, whose error is within about sqrt(axes) times the least. Only the first axis and a pass
-    or two for each sweep read X, and X is never copied. With all ranks 1, the sweeps are the
+    `rsvd`, whose error is within about sqrt(axes) times the least. Only the first axis and two
+    passes for each sweep read X, and X is never copied. With all ranks 1, the sweeps are the
     higher-order power method, which takes the multilinear form to a local maximum.
 
     Examples
@@ -109,10 +111,11 @@ def tucker(
     tol = None if tol is None else checks.fraction("tol", tol)
     n_iter = None if n_iter is None else checks.integer("n_iter", n_iter, 0)
     fit = _Fit(X, key)
-    fit.truncate(wanted, tol or 0.0)
-    sweeps, settled = 0, n_iter is None and (tol is not None or len(X.shape) == 2)
-    while sweeps < (_MOST_SWEEPS if n_iter is None else n_iter) and not settled:
-        sweeps, settled = sweeps + 1, fit.sweep() and n_iter is None
+    fit.truncate(wanted, tol or 0.0, is_refined=n_iter != 0 and len(X.shape) > 2)
+    halves, settled = 0, n_iter is None and (tol is not None or len(X.shape) == 2)
+    while halves < 2 * (_MOST_SWEEPS if n_iter is None else n_iter) and not settled:
+        halves, settled = halves + 1, fit.refit() and n_iter is None and halves > 0
+    sweeps = (halves + 1) // 2
     error = fit.error()
     if not (converged := error <= (tol or math.inf)):
         warn_unconverged(
@@ -176,56 +179,70 @@ def _leading(X: Any, axis: int, goal: Goal, key: Key) -> tuple[Array, Array, flo
     return factor, unfolding.folded(Y), float(found.error)
 
 
+def _sketched(X: Any, axis: int, rank: int, key: Key) -> tuple[Array, Array, float] | None:
+    """The same from one read, as a start for sweeps. None unless the sketch shows a clear signal.
+
+    Merging rows adds noise to the spectrum, whose edge the law of Marchenko and Pastur gives.
+    """
+    unfolding, d = Unfolding(X, axis), _SKETCH_ROWS * (rank + 10)
+    (m, n), B = unfolding.matrix.shape, unfolding.matrix
+    if m < 10 * d or n < 4 * rank:
+        return None
+    found = leading_svd(Dense(apply_sketch(CountSketch(d, m, rng=key), B), "X"), Goal(rank), key)
+    kept, error = found.s / (found.s[0] or 1), min(float(found.error), 0.999)
+    rest = np.linalg.norm(kept) * error / math.sqrt(1 - error**2)
+    if not kept[-1] > 2 * rest * (d**-0.5 + (n - rank) ** -0.5):
+        return None
+    return found.Vh.T, unfolding.folded(B.matmat(conj(found.Vh.T))), error
+
+
 class _Fit:
     def __init__(self, X: Any, key: Key) -> None:
         self.X, self.key, self.total, self.core = X, key, _norm(X) or 1.0, X
         self.factors: list[Any] = [None] * len(X.shape)
+        self._shrunk: Array | None = None  # X in the coordinates of the first factor in `order`
         self.order = list(range(len(X.shape)))
 
-    def truncate(self, ranks: list[int] | None, tol: float) -> None:
+    def truncate(self, ranks: list[int] | None, tol: float, is_refined: bool) -> None:
         """The axis that shrinks most comes first. Each takes its share of what `tol` has left."""
         shape, left = self.X.shape, tol**2
-        is_view = [isinstance(self.X, Operator) or _is_end(self.X, j) for j in self.order]
-        self.order.sort(key=lambda j: (ranks[j] if ranks else 1) / shape[j] / (1 + is_view[j]))
+        self.order.sort(key=lambda j: (ranks[j] if ranks else 1) / shape[j] * _effort(self.X, j))
         for done, axis in enumerate(self.order):
+            key, found = self.key.child("axis", axis), None
             size = _norm(self.core) / self.total if done and not ranks else 1.0
-            share = math.sqrt(max(left, 0) / (len(shape) - done)) / (size or 1.0)
-            by_tol = Goal(tol=min(max(0.99 * share, 1e-300), 0.99), known_norm=size * self.total)
+            share = 0.99 * math.sqrt(max(left, 0) / (len(shape) - done)) / (size or 1.0)
+            goal = Goal(tol=min(max(share, 1e-300), 0.99), known_norm=size * self.total)
             with phase("truncate"):
-                self.factors[axis], self.core, lost = _leading(
-                    self.core,
-                    axis,
-                    Goal(ranks[axis]) if ranks else by_tol,
-                    self.key.child("axis", axis),
+                if ranks and is_refined:
+                    found = _sketched(self.core, axis, ranks[axis], key)
+                found = found or _leading(
+                    self.core, axis, Goal(ranks[axis]) if ranks else goal, key
                 )
+            self.factors[axis], self.core, lost = found
             left -= (lost * size) ** 2
             if not done:
-                self._shrunk = axis, self.core
+                self._shrunk = self.core
 
-    def sweep(self) -> bool:
-        """Refit each factor to X in the coordinates of the others. Whether that gained little.
+    def refit(self) -> bool:
+        """Half a sweep, in one pass at most. Returns whether it gained little.
 
-        X is kept shrunk along one axis, which serves until that axis has its own turn.
+        X is shrunk along one axis, and each other factor is fitted to that in the coordinates of
+        the rest. The two axes that shrink it best take turns.
         """
-        before, newest = (_norm(self.core) / self.total) ** 2, self.order[-1]
-        for axis in [*self.order[1:], self.order[0]]:
-            if self._shrunk[0] == axis:
-                self._shrink(newest, but=axis)
-            first, Y = self._shrunk
-            for other in (j for j in self.order if j not in (first, axis)):
+        before, (first, second, *rest) = (_norm(self.core) / self.total) ** 2, self.order
+        if self._shrunk is None:
+            self._shrunk = times_axis(self.X, conj(self.factors[first]), first)
+        for axis in [*rest, second]:
+            Y = self._shrunk
+            for other in (j for j in self.order[1:] if j != axis):
                 Y = times_axis(Y, conj(self.factors[other]), other)
-            goal = Goal(self.factors[axis].shape[1], accuracy=_SETTLED / 100)
-            with phase("sweep"):
+            goal = Goal(self.factors[axis].shape[1], accuracy=_SETTLED / 10)
+            with phase("refit"):
                 self.factors[axis], self.core, _ = _leading(Y, axis, goal, self.key)
-            newest = axis
-        after = (_norm(self.core) / self.total) ** 2
-        return after - before <= _SETTLED * min(after, 1 - after) + 16 * epsilon(self.core.dtype)
-
-    def _shrink(self, newest: int, but: int) -> None:
-        """Along the axis whose turn is farthest off, unless another leaves much less to hold."""
-        shares = [F.shape[1] / len(F) / (1 + (j == newest)) for j, F in enumerate(self.factors)]
-        axis = min((j for j in self.order if j != but), key=shares.__getitem__)
-        self._shrunk = axis, times_axis(self.X, conj(self.factors[axis]), axis)
+        self.order, self._shrunk = [second, first, *rest], None
+        kept = (_norm(self.core) / self.total) ** 2
+        enough = _SETTLED * min(kept, 10 * (1 - kept)) + 16 * epsilon(self.core.dtype)
+        return kept - before <= enough
 
     def error(self) -> float:
         """From the two norms, or by probes along the longest axis where those would cancel."""
@@ -241,7 +258,9 @@ class _Fit:
         return _norm(times_axis(self.X, G, axis) - _expanded(self.core, factors)) / self.total
 
 
-def _is_end(X: Array, axis: int) -> bool:
-    """Whether that axis comes first or last in memory, so that its unfolding is a view."""
-    steps = [abs(step) for step, size in zip(X.strides, X.shape, strict=True) if size > 1]
-    return abs(X.strides[axis]) in (min(steps, default=0), max(steps, default=0))
+def _effort(X: Any, axis: int) -> float:
+    """Of a pass along that axis. The first and the last in memory unfold as views."""
+    if isinstance(X, Operator):
+        return 1.0
+    steps = [abs(step) for step, size in zip(X.strides, X.shape, strict=True) if size > 1] or [0]
+    return {max(steps): 1.1, min(steps): 1.0}.get(abs(X.strides[axis]), 3.0)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpurandla.backends import Array
-from gpurandla.backends.arrays import cast, conj, joined, moved, norm, real_dtype
+from gpurandla.backends.arrays import added, cast, conj, joined, moved, norm, real_dtype, spans
 from gpurandla.backends.costs import Precision
 from gpurandla.operators.base import Operator
 from gpurandla.operators.blocked import Blocked, in_tiles
@@ -75,9 +75,18 @@ class Centred(Operator):
         if self.storage != "dense":
             return super().gram_matrix()
         self.passes.count += 1
-        return in_tiles(self.original, parts=8).blocks.sum(
-            lambda tile, _: Dense(self._centred(tile.toarray())).gram_matrix()
-        )
+        return self.original.blocks.sum(lambda block, _: self._gram_of(block.toarray()))
+
+    def _gram_of(self, rows: Array) -> Array:
+        device = self.backend.device
+        step = max(device.tile_bytes // 2 // (self.shape[1] * self.dtype.itemsize), 1)
+
+        def of_part(part: slice) -> Array:
+            tiles = (rows[part][span] for span in spans(part.stop - part.start, step))
+            return added(Dense(self._centred(tile)).gram_matrix() for tile in tiles)
+
+        parts = list(spans(len(rows), max(-(-len(rows) // device.lanes()), step)))
+        return added(device.map_pieces(of_part, parts))
 
     def _centred(self, rows: Array) -> Array:
         return self._weighted((rows - self.mean).T).T

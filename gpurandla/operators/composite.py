@@ -52,6 +52,20 @@ class Conjugated(Operator):
         return conj(self.original._product(conj(X)))
 
 
+class Normal(Operator):
+    """B^H B, for B = scale * A."""
+
+    def __init__(self, A: Operator, scale: float) -> None:
+        super().__init__((A.shape[1],) * 2, A.dtype, A.backend, A.name)
+        self.original, self.scale = A, scale
+
+    def _product(self, X: Array) -> Array:
+        return self.scale * self.original.gram(self.scale * X)
+
+    def _transposed_product(self, X: Array) -> Array:
+        return conj(self._product(conj(X)))
+
+
 def diagonal_operator(entries: Array) -> Sparse:
     backend, n = backend_of(entries), len(entries)
     indices = backend.xp.arange(n)

@@ -41,11 +41,14 @@ def by_degree(G: Sparse) -> Any:
     No row is then longer than about the root of the number of edges, however large the hubs are.
     """
     xp, n, (values, rows, columns) = G.backend.xp, G.shape[0], G.triplets()
-    (edges,) = xp.nonzero((values != 0) & (rows != columns))
-    if not len(edges):
-        return None
-    rows, columns = rows[edges], columns[edges]
     ranks = (xp.bincount(rows, minlength=n) + xp.bincount(columns, minlength=n)) * n + xp.arange(n)
     tails = xp.where(ranks[rows] < ranks[columns], rows, columns)
-    ones = xp.ones(len(edges), dtype=np.float32)
-    return G.backend.sparse.from_triplets(ones, tails, rows - tails + columns, G.shape)
+    # One sort of packed pairs orders the edges and brings their repeats together.
+    pairs = cast(tails, np.int64) * n + (rows - tails + columns)
+    pairs = xp.sort(pairs[(values != 0) & (rows != columns)])
+    if not len(pairs):
+        return None
+    pairs = xp.concatenate([pairs[:1], pairs[1:][pairs[1:] != pairs[:-1]]])
+    tails, ones = pairs // n, xp.ones(len(pairs), dtype=np.float32)
+    heads = cast(pairs - tails * n, rows.dtype)
+    return G.backend.sparse.from_triplets(ones, cast(tails, rows.dtype), heads, G.shape)

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from typing import Any, Self
 
 from gpurandla.backends import Array, SparseMatrix, backend_of
-from gpurandla.backends.arrays import contiguous, single_dtype, transpose
+from gpurandla.backends.arrays import cast, contiguous, single_dtype, transpose
 from gpurandla.backends.costs import Precision
 from gpurandla.backends.protocol import Product
 from gpurandla.operators.base import Operator
@@ -90,6 +90,12 @@ class Dense(Stored):
     def sweep(self, X: Array, U: Array, factors: Array) -> tuple[Array, Array, Array]:
         return self.backend.dense.sweep(self.read(), X, U, factors)
 
+    def gram(self, X: Array) -> Array:
+        if self.batch or X.shape[1] > 1 or X.dtype != self.dtype:
+            return super().gram(X)
+        zeros = self.backend.xp.zeros  # a sweep can read A once for both products
+        return cast(self.sweep(X, zeros((self.shape[0], 1), self.dtype), zeros(1))[1], self.dtype)
+
     def rounded(self, precision: Precision, width: int) -> Operator | None:
         possible = self.backend.dense.can_round(self._held, precision, width)
         return _Rounded(self, precision) if possible else None
@@ -144,6 +150,12 @@ class Sparse(Stored):
     def gram(self, X: Array) -> Array:
         self.passes.count += 1
         return self._apply(lambda X: self.backend.sparse.gram(self._held, X), X)
+
+    def sweep(self, X: Array, U: Array, factors: Array) -> tuple[Array, Array, Array]:
+        self.passes.count += 2
+        Y = cast(U * factors, self.dtype)
+        back = self._part.product_and_back(self._held, cast(X, self.dtype), Y)
+        return Y, back, self.backend.dense.squared_norms(Y, 0, 1.0)
 
     def toarray(self) -> Array:
         self.passes.count += 1

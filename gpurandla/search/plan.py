@@ -75,8 +75,11 @@ def make_plan(A: Operator, goal: Goal, problem: Problem) -> Plan:
         direct.append((prices.gram(rank), "gram"))
     search = _in_lower_precision(A, goal, prices, search)
     plan = search
+    if problem == "svd" and goal.rank == 1 and prices.lanczos() < prices.search(1):
+        plan = search = Plan("lanczos", fallback=search)
     for price, route in sorted(direct, reverse=True):
-        if price < prices.search(rank):
+        # A search by `tol` seldom ends at its first block, and a flat spectrum prolongs any.
+        if price < prices.search(rank) * (1 if route == "exact" else 2 if goal.tol else 1.3):
             plan = Plan(route, fallback=plan if route == "gram" else None)
         elif goal.tol is not None:  # it may pay yet, once the rank turns out to be high
             limit = bisect.bisect(range(1, n + 1), price, key=prices.search)
@@ -178,6 +181,12 @@ class _Prices:
         looks = sum(self.look(min(j, _BLOCKS) * width) for j in range(1, blocks + 1))
         growing = 1 if self.goal.tol is None else 1.5
         return growing * ((blocks + 0.5) * self.step(width) + looks)
+
+    def lanczos(self) -> float:
+        """For one value. It needs the norm of A, and gains on a block only over many digits."""
+        if not (self.A.entries and self.A.blocks.in_memory) or self.goal.accuracy > 1e-5:
+            return math.inf
+        return (self.iterations + 9) * (self.product(1) + self.calls)
 
     def gram(self, rank: int) -> float:
         forming = self.product(self.n) * (0.6 if self.A.storage == "dense" else 2)

@@ -48,8 +48,7 @@ class Problem(ABC):
         self.N, self.lengths, self.null, self.condition = basis.preconditioner
         self.is_diagonal = isinstance(basis, Scaling)
         if isinstance(basis, Scaling):
-            self.rank, self.spread = basis.rank, basis.spread
-            self.rate = (self.spread - 2) / (self.spread + 2)  # the lower bound has a margin of 2
+            self.rank, self.spread, self.rate = basis.rank, basis.spread, basis.rate
         else:
             self.rank, self.spread = self.N.shape[1], 1.0
             self.rate = (self.rank / len(basis.SA)) ** 0.5 if basis.sketches else 0.0

@@ -10,11 +10,13 @@ from gpurandla.backends import Array, get_backend
 from gpurandla.backends.arrays import (
     as_real,
     cast,
+    conj,
     double,
     epsilon,
     nonzero_or_one,
     norm,
     over,
+    real_dtype,
 )
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import Sampler
@@ -38,7 +40,11 @@ class Point(NamedTuple):
 
 def _gram(rows: Stored) -> Array:
     M, dense = rows.matrix, rows.backend.dense
-    return dense.matmul(M, M.conj().T) if rows.storage == "dense" else densified(M @ M.T.conj())
+    if rows.storage != "dense":
+        return densified(M @ M.T.conj())
+    if M.shape[1] > 16 * len(M):  # a long sum, which `inner` shares out
+        return cast(conj(dense.inner(columns := M.T, columns)), M.dtype)
+    return dense.matmul(M, M.conj().T)
 
 
 def _solve(G: Array, shift: float, residual: Array, backend: Any) -> Array:
@@ -93,16 +99,30 @@ class RowProjector:
         offsets = host.random.words(self.key, sweep * self.size + np.arange(self.size), 1)[:, 0]
         return edges[:-1] + (offsets + turn) % np.diff(edges)
 
+    def _rows(self, chosen: Array, weights: Array) -> tuple[Stored, Array | None]:
+        """A weighted copy; or if the block is all of A, A itself and the weights still owed."""
+        is_whole = self.size == self.A.shape[0] > 1 and not self.in_double
+        if is_whole and isinstance(self.A, Dense) and self._can_be_squared:
+            return self.A, cast(weights[:, None], real_dtype(self.A.dtype))
+        rows = self.A.rows(chosen, weights)
+        return stored(double(rows) if self.in_double else rows), None
+
+    @functools.cached_property
+    def _can_be_squared(self) -> bool:
+        return self.total < 1e10 and float(self.weights.max()) < 1e10
+
     def step(self, point: Point, b: Targets, shift: float, batch: int) -> None:
         """One block, or `batch` single rows in turn, which is one triangular solve."""
         backend, chosen, (x, v, clipped) = self.A.backend, self._draw(self.size * batch), point
         weights = backend.dense.gather(self.weights[:, None], chosen, self._ones[: len(chosen)])[
             :, 0
         ]
-        rows = self.A.rows(chosen, weights)
-        rows = stored(double(rows) if self.in_double else rows)
-        residual = rows.matmat(backend.xp.maximum(x, 0) if clipped else x) - b(chosen, weights)
+        rows, factors = self._rows(chosen, weights)
+        residual = rows.matmat(backend.xp.maximum(x, 0) if clipped else x)
         G, slack = _gram(rows), self.damp * weights[:, None] if self.damp else None
+        if factors is not None:
+            residual, G = factors * residual, factors * G * factors.T
+        residual = residual - b(chosen, weights)
         if slack is not None:
             residual += slack * v[chosen]
             G += cast((chosen[:, None] == chosen) * slack**2, G.dtype)
@@ -111,7 +131,7 @@ class RowProjector:
             y = backend.dense.solve_triangular(G, residual, lower=True)
         else:
             y = _solve(G, shift, residual, backend)
-        x -= rows.rmatmat(y)
+        x -= rows.rmatmat(y if factors is None else factors * y)
         if slack is not None:
             changes = as_real(backend.xp.ascontiguousarray(y, dtype=v.dtype))
             backend.search.add_rows(as_real(v), chosen[:, None], -slack, changes)

@@ -4,6 +4,7 @@ Then LSQR costs far less than factoring a sketch. But it cannot tell the rank, n
 gradient is from the solution, so a short Lanczos run from a random vector settles both first.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -27,12 +28,13 @@ from gpurandla.backends.sampling import gaussian
 from gpurandla.linalg.cg import cg
 from gpurandla.linalg.lanczos import Lanczos
 from gpurandla.linalg.precondition import RANK_CUTOFF, Preconditioner
-from gpurandla.operators import Operator, as_operator, entries_of
+from gpurandla.operators import Dense, Operator, as_operator, entries_of
 from gpurandla.tracing import phase
 
 _MISSED = 1e-6  # the probability that a singular value lies below the bound that is found
 _SINGULAR = 1000  # in units of eps: an eigenvalue of B^H B below this is zero, or out of reach
 _FEWEST_STEPS, _MOST_STEPS = 24, 20_000
+_ROWS_FOR_A_COLUMN = 20  # enough for Gaussian rows to have a condition number of 1.6
 _SKETCHED_STEPS = 40  # about what LSQR takes with a sketch
 
 
@@ -42,6 +44,7 @@ class Scaling(NamedTuple):
     preconditioner: Preconditioner
     rank: int
     spread: float  # the singular values of A N lie between 1 and this, apart from zeros
+    rate: float  # by which a step of LSQR is expected to shrink the error
 
 
 def steps_worth_trying(A: Operator, sketch_rows: int) -> int:
@@ -53,7 +56,7 @@ def steps_worth_trying(A: Operator, sketch_rows: int) -> int:
     factoring = (sketch_rows + n) * n * n / costs.rates["float64"]
     sketched = factoring + _SKETCHED_STEPS * (step + 16 * n * n / costs.bandwidth)
     steps = min(int(sketched / step / 4), _MOST_STEPS)
-    return steps if steps >= _FEWEST_STEPS else 0
+    return steps if steps >= _FEWEST_STEPS or step > 100 * costs.call else 0
 
 
 class _Normal(Operator):
@@ -96,14 +99,38 @@ def column_scaling(A: Operator, damp: float, steps: int, key: Key) -> Scaling | 
     """For a tall A. None if about that many products do not show it to be well conditioned."""
     G, n = _Normal(A, damp, key), A.shape[1]
     with phase("condition"):
+        if by_part := _from_leading_rows(G, key):
+            return by_part
         while bounds := _eigenvalue_bounds(G, steps, key.child("bounds", G.Z.shape[1])):
             if (low := bounds[0] ** 0.5) > 0:
                 found = Preconditioner(G.inverses / low, G.lengths, double(G.Z), n**0.5 / low)
-                return Scaling(found, n - G.zeros - G.Z.shape[1], bounds[1] ** 0.5 / low)
+                return Scaling(
+                    found, n - G.zeros - G.Z.shape[1], bounds[1] ** 0.5 / low, _rate(*bounds[:2])
+                )
             count, steps = 4 + 3 * G.Z.shape[1], steps - bounds[2]
             if damp or count * bounds[2] > 4 * steps or not _deflate(G, count, steps, key):
                 break
     return None
+
+
+def _rate(low: float, high: float) -> float:
+    """From bounds on the eigenvalues, of which the lower has a margin of 4."""
+    return float((high**0.5 - 2 * low**0.5) / (high**0.5 + 2 * low**0.5))
+
+
+def _from_leading_rows(G: _Normal, key: Key) -> Scaling | None:
+    """More rows only raise the singular values, so a few of a very tall matrix can bound them."""
+    A, (m, n) = G.A, G.A.shape
+    count = max(_ROWS_FOR_A_COLUMN * n, m // 16)
+    if not (isinstance(A, Dense) and A.matrix.flags.c_contiguous and 4 * count <= m):
+        return None
+    (part := copy.copy(G)).A = Dense(A.matrix[:count], A.name)
+    bounds = _eigenvalue_bounds(part, _FEWEST_STEPS - 1, key.child("leading rows"))
+    if not bounds or not bounds[0] > count / m / 64:  # these rows would be no fair sample
+        return None
+    low, high = bounds[0] ** 0.5, max(bounds[1] * m / count, 1) ** 0.5
+    found = Preconditioner(G.inverses / low, G.lengths, double(G.Z), n**0.5 / low)
+    return Scaling(found, n - G.zeros, high / low, _rate(*bounds[:2]) * (count / m) ** 0.5)
 
 
 def _eigenvalue_bounds(G: _Normal, steps: int, key: Key) -> tuple[float, float, int] | None:
@@ -111,10 +138,14 @@ def _eigenvalue_bounds(G: _Normal, steps: int, key: Key) -> tuple[float, float, 
     n = G.shape[0]
     lanczos = Lanczos(G, gaussian(G.backend, key, (n, 1), G.dtype))
     while lanczos.steps < steps:
-        (run,) = lanczos.advance(min(lanczos.steps + max(8, lanczos.steps // 4), steps))
+        (run,) = lanczos.advance(min(lanczos.steps + max(2, lanczos.steps // 4), steps))
         low, high = run.extremes()
         if low < _SINGULAR * epsilon(G.dtype) * high:
             return 0.0, high, lanczos.steps
+        # With few steps to spend, stop once Chebyshev's rate on this range shows them too few.
+        growth = 2 * math.acosh(1 + 1.5 * low / max(high - low, 1e-300))
+        if steps < _FEWEST_STEPS and growth * steps < math.log(n / _MISSED**2):
+            return None
         # A Gaussian vector has less than p^2 / n of its weight on a given line with probability p.
         if run.mass_beyond(low / 4) < _MISSED**2 / n:
             return low / 4, high, lanczos.steps

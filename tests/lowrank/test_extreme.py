@@ -7,7 +7,16 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 import gpurandla as gr
 from gpurandla.lowrank import extreme
-from tests.support.matrices import DTYPES, Products, assert_orthonormal, hermitian, noise
+from tests.support.matrices import (
+    DTYPES,
+    Products,
+    assert_orthonormal,
+    hermitian,
+    noise,
+    planted,
+    spectrum,
+    triplet_residuals,
+)
 
 VALUES = np.r_[3, 2, 2, np.linspace(1, -0.2, 294), -0.5, -0.7, -4]
 ENDS = {"LM": [-4, 3, 2, 2], "LA": [3, 2, 2, 1], "SA": [-4, -0.7, -0.5, -0.2]}
@@ -97,3 +106,15 @@ def test_a_goal_out_of_reach_is_flagged(monkeypatch):
     A = Products(scipy.sparse.diags_array(np.linspace(1e-6, 1, 3000)).tocsr())
     with pytest.warns(gr.ConvergenceWarning, match="accuracy"):
         assert not gr.reigh(A, 1, which="SA", rng=0).converged
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("shape", [(1500, 1200), (1200, 1500)])
+def test_one_singular_value_to_many_digits(dtype, shape):
+    A = planted(*shape, s := spectrum("slow", 50), dtype)
+    svd = gr.rsvd(A, 1, accuracy=1e-10, residual=1e-9, rng=0)
+    assert svd.route == "lanczos" and svd.converged and svd.s == pytest.approx([1], rel=1e-10)
+    assert triplet_residuals(A, svd) < min(4 * svd.residuals + 1e-14, 1e-9)
+    assert svd.error == pytest.approx(np.linalg.norm(s[1:]) / np.linalg.norm(s))
+    nearly_one = gr.rsvd(planted(*shape, [1, 1e-9], dtype), 1, accuracy=1e-10, rng=0)
+    assert nearly_one.route == "krylov" and 5e-10 < nearly_one.error < 2e-9

@@ -130,3 +130,10 @@ def test_tensorly_takes_the_result():
     tensorly = pytest.importorskip("tensorly")
     X = planted((9, 8, 7), (2, 3, 2))
     assert distance(X, tensorly.tucker_to_tensor(tuple(gr.tucker(X, (2, 3, 2))))) < 1e-14
+
+
+@pytest.mark.parametrize("level", [0.3, 25])
+def test_a_sketched_start_is_taken_only_where_it_sees_the_signal(on, level):
+    X = planted((90, 80, 70), (1, 1, 1), level=level)
+    sketched, exact = on(gr.tucker, X, 1, rng=0), on(gr.tucker, X, 1, n_iter=0, rng=0)
+    assert abs(sketched.core.item()) >= max(abs(exact.core.item()) * (1 - 1e-6), 0.95)

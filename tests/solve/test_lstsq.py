@@ -202,3 +202,18 @@ def test_the_route_follows_the_conditioning():
     A = scipy.sparse.hstack([A, A[:, [0]] + 1e-9 * sparse_noise(8000, 1, 0.01, seed=5)])
     found = gr.lstsq(A, b, rng=0)
     assert found.converged and (found.route, found.rank) == ("precondition", 701)
+
+
+@pytest.mark.parametrize("change", ["none", "sorted", "late outliers", "repeated column"])
+def test_leading_rows_vouch_for_a_very_tall_matrix_only_if_they_can(on, change):
+    A = noise((60_000, 24))
+    if change == "sorted":
+        A[:30_000, 3] = 0
+    if change == "late outliers":
+        A[-40:, :2] = 300 * noise((40, 1), seed=2)
+    if change == "repeated column":
+        A[:, 5] = A[:, 6]
+    b = A @ noise(24, seed=1) + noise(len(A), seed=3)
+    found, (x, _, rank, _) = on(gr.lstsq, A, b, rng=0), np.linalg.lstsq(A, b)
+    assert found.converged and found.rank == rank and distance(x, found.x) < 1e-12
+    assert on.name != "cpu" or change != "none" or found.route == "lsqr"

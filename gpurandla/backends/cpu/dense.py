@@ -93,6 +93,10 @@ def eigh(G: Array) -> tuple[Array, Array]:
 
 
 def top_eigh(G: Array, count: int) -> tuple[Array, Array]:
+    if 4 * count > len(G) and G.dtype.char in "fF":  # NumPy would work in double precision
+        with contextlib.suppress(np.linalg.LinAlgError), lapack_threads(len(G) ** 3):
+            values, vectors = scipy.linalg.eigh(G, driver="evd", check_finite=False)
+            return values[-count:], vectors[:, -count:]
     if 4 * count <= len(G):
         with contextlib.suppress(np.linalg.LinAlgError), lapack_threads(len(G) ** 3):
             wanted = len(G) - count, len(G) - 1

@@ -1,11 +1,12 @@
 """CountSketch and sparse sign kernels: hash in the loop, and read the input once."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from numba.extending import register_jitable
 
-from gpurandla.backends.arrays import as_real, real_dtype
+from gpurandla.backends.arrays import as_real, real_dtype, spans
 from gpurandla.backends.cpu.jit import kernel
 from gpurandla.backends.cpu.random import philox
 from gpurandla.backends.cpu.simd import (
@@ -23,7 +24,9 @@ from gpurandla.backends.cpu.threads import split, thread_count
 from gpurandla.backends.protocol import Array, Hashing, SparseMatrix
 
 _BATCH = 1024  # rows hashed at a time
-_LOOKAHEAD_BYTES = 2048
+_LOOKAHEAD_BYTES, _ROWS_AHEAD = 2048, 8
+_CACHED_BYTES = 4 << 20  # of sums; beyond this, each scattered update waits for memory
+_SORTED_JOBS = 1 << 19
 
 
 @register_jitable(forceinline=True)
@@ -127,6 +130,55 @@ def _add_csc(A: Any, key: Any, start: int, nnz: int, out: Array) -> None:
                     out[j, code >> 1] += size * (1 - 2 * (code & 1)) * data[p]
 
 
+@kernel
+def _sort_by_bucket(key: Any, start: int, nnz: int, codes: Array, ends: Array, jobs: Array) -> None:
+    """Lists twice each row's number, plus one if it is negated, by bucket. Sets where those end."""
+    rows, d, hashed = len(jobs) // nnz, len(ends) - 1, codes[(nnz + 3) * _BATCH :]
+    for first in range(0, rows, _BATCH):
+        _hash_batch(key, start + first, d, nnz, codes)
+        for i in range(min(_BATCH, rows - first)):
+            for t in range(nnz):
+                hashed[(first + i) * nnz + t] = code = codes[t * _BATCH + i]
+                ends[(code >> 1) + 1] += 1
+    for bucket in range(d):
+        ends[bucket + 1] += ends[bucket]
+    for i in range(rows):
+        for t in range(nnz):
+            code = hashed[i * nnz + t]
+            jobs[ends[code >> 1]] = 2 * i + (code & 1)
+            ends[code >> 1] += 1
+
+
+@kernel
+def _add_sorted(
+    A: Any, jobs: Array, ends: Array, size: float, out: Array, low: int, high: int
+) -> None:
+    """One row of sums at a time stays in cache, and the rows of A are fetched ahead."""
+    (indptr, indices, data), last = A, len(jobs) - 1
+    for bucket in range(low, high):
+        target = out[bucket]
+        for job in range(ends[bucket - 1] if bucket else 0, ends[bucket]):
+            prefetch_near(indptr, np.int64(jobs[min(job + 2 * _ROWS_AHEAD, last)] >> 1))
+            later = np.int64(jobs[min(job + _ROWS_AHEAD, last)] >> 1)
+            for at in (np.int64(indptr[later]), np.int64(indptr[later + 1]) - 1):
+                prefetch_near(indices, at)
+                prefetch_near(data, at)
+            i, weight = np.int64(jobs[job] >> 1), size * (1 - 2 * np.int64(jobs[job] & 1))
+            for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                target[np.uint64(indices[p])] += weight * data[p]
+
+
+def _hash_in_bucket_order(S: Hashing, A: SparseMatrix, start: int, out: Array) -> None:
+    for rows in spans(A.shape[0], _SORTED_JOBS // S.nnz):
+        jobs, ends = np.empty((rows.stop - rows.start) * S.nnz, np.uint32), np.zeros(S.d + 1, int)
+        codes = np.empty((S.nnz + 3) * _BATCH + len(jobs), np.uint32)
+        _sort_by_bucket(np.uint64(S.key.bits), start + rows.start, S.nnz, codes, ends, jobs)
+        add = functools.partial(
+            _add_sorted, (A.indptr[rows.start :], A.indices, A.data), jobs, ends, S.nnz**-0.5, out
+        )
+        split(add, S.d, 40 * len(jobs))
+
+
 def _scratch(nnz: int) -> tuple[Array, Array]:
     return np.empty((nnz + 3) * _BATCH, np.uint32), np.empty((nnz * _BATCH + 1, 2), np.uint32)
 
@@ -168,6 +220,9 @@ def hash_sparse(S: Hashing, A: SparseMatrix, start: int) -> Array:
     hashed, cost = (np.uint64(S.key.bits), start, S.nnz), 4 * A.nnz * S.nnz
     if A.format == "csr":
         out = np.zeros((S.d, A.shape[1]), A.dtype)
+        if out.nbytes > _CACHED_BYTES and A.shape[0] > 16 * S.d:
+            _hash_in_bucket_order(S, A, start, out)
+            return out
         arrays = A.indptr, A.indices, A.data
         split(lambda i, j: _add_csr(arrays, *hashed, i, j, out, _scratch(S.nnz)), S.d, cost)
         return out

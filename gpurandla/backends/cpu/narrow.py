@@ -70,6 +70,8 @@ def suits(A: Array, X: Array) -> bool:
     fits = X.ndim > 1 and X.shape[:-2] in ((), A.shape[:-2])
     # In float64 the gain is less than BLAS's spinning threads would take.
     gains = X.dtype == np.float32 or (X.dtype == A.dtype and blas_is_serial())
+    # With AVX2, BLAS is at the processor's peak, and only rounding on the way gains on it.
+    gains = gains and (tile_height() > 1 or X.dtype != A.dtype)
     return fits and gains and X.flags.aligned and pays(A, X.shape[-1])
 
 

@@ -207,7 +207,8 @@ def _prefetcher(level: int) -> Any:
     @intrinsic
     def fetch(typing: Any, array: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            emit_prefetch(builder, _address(context, builder, signature, args), level)
+            data = context.make_array(array)(context, builder, args[0]).data
+            emit_prefetch(builder, builder.gep(data, [args[1]]), level)
 
         return types.void(array, types.int64), emit
 

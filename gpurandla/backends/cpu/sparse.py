@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from numba.extending import register_jitable
 
-from gpurandla.backends.arrays import as_real, conj, real_dtype
+from gpurandla.backends.arrays import added, as_real, cast, conj, double, real_dtype
 from gpurandla.backends.cpu.jit import kernel, scaled_square
 from gpurandla.backends.cpu.reductions import deviation
 from gpurandla.backends.cpu.simd import (
@@ -83,14 +83,31 @@ def _csr_times_block(indptr: Array, indices: Array, data: Array, X: Array, out: 
         for column in range(0, width, 4 * step):
             left = width - column
             a = b = c = d = zero(X)
-            for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                at, value = indices[p] * stride + column, data[p]
-                a = a + value * load_first(X, at, left)
-                if left > step:
-                    b = b + value * load_first(X, at + step, left - step)
-                if left > 2 * step:
-                    c = c + value * load_first(X, at + 2 * step, left - 2 * step)
-                    d = d + value * load_first(X, at + 3 * step, left - 3 * step)
+            entries = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1]))
+            # Without AVX-512 a masked load is slow, so padded rows are read in whole vectors.
+            if left > 3 * step and stride - column >= 4 * step:
+                for p in entries:
+                    at, value = indices[p] * stride + column, data[p]
+                    a, b = a + value * load(X, at), b + value * load(X, at + step)
+                    c = c + value * load(X, at + 2 * step)
+                    d = d + value * load(X, at + 3 * step)
+            elif stride % step == 0:
+                for p in entries:
+                    at, value = indices[p] * stride + column, data[p]
+                    a = a + value * load(X, at)
+                    if left > step:
+                        b = b + value * load(X, at + step)
+                    if left > 2 * step:
+                        c = c + value * load(X, at + 2 * step)
+            else:
+                for p in entries:
+                    at, value = indices[p] * stride + column, data[p]
+                    a = a + value * load_first(X, at, left)
+                    if left > step:
+                        b = b + value * load_first(X, at + step, left - step)
+                    if left > 2 * step:
+                        c = c + value * load_first(X, at + 2 * step, left - 2 * step)
+                        d = d + value * load_first(X, at + 3 * step, left - 3 * step)
             at = i * width + column
             store_first(out, at, left, a)
             store_first(out, at + step, left - step, b)
@@ -107,7 +124,18 @@ def _csc_times_block(indptr: Array, indices: Array, data: Array, X: Array, out: 
             for p in entries:
                 out[np.uint64(indices[p]), 0] += data[p] * X[j, 0]
             continue
-        for column in range(0, width, 2 * step):
+        whole = min(stride, width + step - 1) // (4 * step) * (4 * step)
+        for column in range(0, whole, 4 * step):
+            at = j * width + column
+            a, b, c = load(X, at), load(X, at + step), load(X, at + 2 * step)
+            d = load_first(X, at + 3 * step, width - column - 3 * step)
+            for p in entries:
+                at, value = indices[p] * stride + column, data[p]
+                store(out, at, load(out, at) + value * a)
+                store(out, at + step, load(out, at + step) + value * b)
+                store(out, at + 2 * step, load(out, at + 2 * step) + value * c)
+                store(out, at + 3 * step, load(out, at + 3 * step) + value * d)
+        for column in range(whole, width, 2 * step):
             left, room = width - column, stride - column
             a = load_first(X, j * width + column, left)
             b = load_first(X, j * width + column + step, left - step)
@@ -176,7 +204,38 @@ def matmul(A: SparseMatrix, X: Array) -> Array:
     return np.ascontiguousarray(out[:, :width])
 
 
+@kernel
+def _csr_sweep(indptr: Array, indices: Array, data: Array, x: Array, y: Array, back: Array) -> None:
+    for i in range(len(y)):
+        entries, total = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), np.float64(y[i])
+        for p in entries:
+            total = _plus_product(total, data[p], x[np.uint64(indices[p])])
+        y[i] = total
+        for p in entries:
+            back[np.uint64(indices[p])] += data[p] * y[i]
+
+
+def _is_read_once(A: SparseMatrix, X: Array) -> bool:
+    return A.format == "csr" and A.dtype.kind == "f" and X.shape[1] == 1 and A.nnz > 8 * len(X)
+
+
+def product_and_back(A: SparseMatrix, X: Array, Y: Array) -> Array:
+    if not _is_read_once(A, X):
+        Y += matmul(A, X)
+        return double(conj(matmul(A.T, conj(Y))))
+    x, y = np.ascontiguousarray(X[:, 0]), Y[:, 0]
+
+    def rows(first: int, last: int) -> Array:
+        back = np.zeros(len(x))
+        _csr_sweep(A.indptr[first : last + 1], A.indices, A.data, x, y[first:last], back)
+        return back
+
+    return added(_split_entries(rows, A.indptr, A.nnz))[:, None]
+
+
 def gram(A: SparseMatrix, X: Array) -> Array:
+    if _is_read_once(A, X):
+        return cast(product_and_back(A, X, np.zeros((A.shape[0], 1), X.dtype)), X.dtype)
     return conj(matmul(A.T, conj(matmul(A, X))))
 
 
@@ -194,11 +253,14 @@ def _add_moments(
     for i in range(len(indptr) - 1):
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             j = np.uint64(indices[p] if by_index else i)
-            for part in range(count):
-                d = deviation(parts[p, part], origin[j, part], scale)
-                out[j, 2 * part] += d
-                out[j, 2 * part + 1] += d * d
-            out[j, 2 * count] += 1
+            d = deviation(parts[p, 0], origin[j, 0], scale)
+            out[j, 0] += d
+            out[j, 1] += d * d
+            if count == 2:
+                d = deviation(parts[p, 1], origin[j, 1], scale)
+                out[j, 2] += d
+                out[j, 3] += d * d
+            out[j, np.uint64(2 * count)] += 1
 
 
 def column_moments(A: SparseMatrix, origin: Array, scale: float) -> Array:

@@ -12,7 +12,7 @@ import cupyx.scipy.sparse
 import numpy as np
 
 from gpurandla.backends import host_elimination
-from gpurandla.backends.arrays import cast, conj, real_dtype
+from gpurandla.backends.arrays import cast, conj, double, real_dtype
 from gpurandla.backends.cuda.copies import in_rows
 from gpurandla.backends.cuda.launch import BLOCK, blocks_for, launch, team_for
 from gpurandla.backends.protocol import Array, SparseMatrix
@@ -76,6 +76,11 @@ def matmul(A: SparseMatrix, X: Array) -> Array:
     out = cupy.zeros((A.shape[0], X.shape[1]), dtype=A.dtype)
     _launch_by_chunks("sparse_product", A, A.format == "csr", in_rows(X), out)
     return out
+
+
+def product_and_back(A: SparseMatrix, X: Array, Y: Array) -> Array:
+    Y += matmul(A, X)
+    return double(conj(matmul(A.T, conj(Y))))
 
 
 def gram(A: SparseMatrix, X: Array) -> Array:

@@ -85,7 +85,7 @@ def in_single_precision(rng, _):
     plan = Plan("krylov", width=min(k + 10, m, n), keeps_images=True)
     plan = replace(plan, precision="float32", fallback=plan)
     with (
-        mock.patch.multiple(narrow, _LEAST_WORK=0, _has_wide_registers=lambda: True),
+        mock.patch.multiple(narrow, _LEAST_WORK=0, tile_height=lambda: 1),
         mock.patch("gpurandla.lowrank.leading.make_plan", return_value=plan),
     ):
         return judged(A, gr.rsvd(A, k, accuracy=accuracy, rng=rng), accuracy)
