@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 
-.PHONY: demo test lint check-wheel check-lowest bench
+.PHONY: demo quick test lint docs pictures check-wheel check-lowest bench
 
 demo: $(VENV)/.package
 	$(BIN)/gpurandla demo
@@ -11,6 +11,17 @@ demo: $(VENV)/.package
 # Each worker gets one core's worth of BLAS, or their idle threads would fight.
 test: $(VENV)/.group-test $(VENV)/.group-emulator $(VENV)/.group-newest-nvrtc
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 $(ARGS)
+
+quick: $(VENV)/.group-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --device cpu \
+	  tests/core/test_rules.py tests/lowrank/test_rsvd.py tests/lowrank/test_pca.py \
+	  tests/solve/test_lstsq.py tests/files/test_storage.py
+
+docs: $(VENV)/.group-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
+pictures: $(VENV)/.group-test $(VENV)/.group-bare
+	$(BIN)/python docs/examples.py
 
 lint: $(VENV)/.group-lint $(VENV)/.group-test
 	$(BIN)/ruff check .

@@ -72,7 +72,9 @@ class Quadrature:
             points = end + side * size * _DISTANCES
             clear = np.logical_and.accumulate(n * run.mass_beyond(points) < _UNSEEN)
             limit = points[max(int(clear.sum()) - 1, 0)]
-            nodes += [limit, (limit + end) / 2]
+            # The logarithm is bounded by the farthest node, but a step in f may lie anywhere.
+            shares = (1, 1 / 2) if self.f.needs_definite else (1, 1 / 2, 1 / 8, 1 / 64)
+            nodes += [end + share * (limit - end) for share in shares]
             if limit * end < 0:  # many functions have their steepest part at zero
                 nodes += [end / 16, -side * min(eps * size, abs(end) / 2)]
         rules = (run.rule(node) for node in nodes)
