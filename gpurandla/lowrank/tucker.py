@@ -222,6 +222,15 @@ class _Fit:
             left -= (lost * size) ** 2
             if not done:
                 self._shrunk = self.core
+        if not ranks and left > max(tol**2 / 10, 1e3 * epsilon(self.core.dtype)):
+            self._spend(left)
+
+    def _spend(self, left: float) -> None:
+        """A short axis may not have used its share, so the core's longest is cut once more."""
+        axis, size = int(np.argmax(self.core.shape)), _norm(self.core)
+        goal = Goal(tol=min(0.99 * math.sqrt(left) * self.total / (size or 1.0), 0.99))
+        inner, self.core, _ = _leading(self.core, axis, goal, self.key.child("again"))
+        self.factors[axis], self._shrunk = self.factors[axis] @ inner, None
 
     def refit(self) -> bool:
         """Half a sweep, in one pass at most. Returns whether it gained little.

@@ -137,3 +137,9 @@ def test_a_sketched_start_is_taken_only_where_it_sees_the_signal(on, level):
     X = planted((90, 80, 70), (1, 1, 1), level=level)
     sketched, exact = on(gr.tucker, X, 1, rng=0), on(gr.tucker, X, 1, n_iter=0, rng=0)
     assert abs(sketched.core.item()) >= max(abs(exact.core.item()) * (1 - 1e-6), 0.95)
+
+
+def test_what_a_short_axis_leaves_of_tol_goes_to_another(on):
+    X = noise((60, 50, 2)) / np.arange(1, 61)[:, None, None] ** 0.5
+    found = on(gr.tucker, X, tol=0.3, rng=0)
+    assert found.core.shape[2] == 2 and 0.28 < distance(X, found.toarray()) <= 0.3
