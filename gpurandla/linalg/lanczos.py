@@ -47,7 +47,8 @@ class Tridiagonal(NamedTuple):
         """The nodes and weights of the Gauss rule, or of the Gauss-Radau rule with this node."""
         alpha, beta = self.alpha, self.beta
         if node is not None and beta[-1] > 0:
-            alpha = np.r_[alpha, self.scale * node + beta[-1] ** 2 / self._pivots(node)[-1]]
+            last = self.scale * node + beta[-1] ** 2 / self._pivots(node)[-1]
+            alpha = np.r_[alpha, last] if np.isfinite(last) else alpha  # else Gauss has that node
         nodes, vectors = scipy.linalg.eigh_tridiagonal(alpha, beta[: len(alpha) - 1])
         return nodes / self.scale, vectors[0] ** 2
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import adjoint, cast, double, finite_scale, norm
+from gpurandla.backends.arrays import adjoint, cast, double, epsilon, finite_scale, norm
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.backends.sampling import permutation
 from gpurandla.errors import warn_unconverged
@@ -91,6 +91,9 @@ def inv(
         best = min(best, (size, B), key=lambda pair: pair[0])
         stalled = before < _HANDOVER and not size < 0.95 * before
     size, B = best
+    # Newton-Schulz can fit the rounding of a single-precision residual, which then looks too small.
+    if epsilon(dtype) > 1e-8 and epsilon(dtype) * float(norm(A) * norm(B)) > rtol * n:
+        size = float(norm(identity - double(A) @ double(B)))
     if not (converged := size <= rtol * n**0.5):
         if not size < 0.01:
             _require_full_rank(A)
