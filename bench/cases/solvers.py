@@ -76,10 +76,8 @@ def noisy(name: str, target: float, **options: Any) -> Case:
 
 @case("lstsq-sparse")
 def sparse() -> Case:
-    A, b = (
-        random_csr(60_000, 1500, 10, np.float64),
-        np.random.default_rng(1).standard_normal(60_000),
-    )
+    A = random_csr(60_000, 1500, 10, np.float64)
+    b = np.random.default_rng(1).standard_normal(60_000)
     title = "`lstsq` to 1e-8, CSR 60000 x 1500, well conditioned"
     return against_krylov(title, A, b, lambda: gr.lstsq(A, b, rtol=1e-8, rng=0).x, "lsmr", 0.8)
 

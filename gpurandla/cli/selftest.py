@@ -56,10 +56,8 @@ def _all_samples(A: Any) -> Any:
 
 
 def _lowrank_checks(seed: int) -> Iterator[Check]:
-    Q, s = (
-        np.linalg.qr(np.random.default_rng(0).standard_normal((160, 5)))[0],
-        np.arange(5.0, 0, -1),
-    )
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((160, 5)))[0]
+    s = np.arange(5.0, 0, -1)
     A = (Q * s) @ Q.T
 
     def rebuilt(method: Any, *arguments: Any, **options: Any) -> Callable[[Any], Any]:
@@ -236,10 +234,8 @@ def selftest(device: Device = "auto", seed: Seed = 0, as_json: Json = False) -> 
         for check in family(seed or 0):
             try:
                 error = _error(check, backend)
-                passed, detail = (
-                    error <= check.tolerance,
-                    f"error {error:.1e}, allowed {check.tolerance:.0e}",
-                )
+                passed = error <= check.tolerance
+                detail = f"error {error:.1e}, allowed {check.tolerance:.0e}"
             except Exception as problem:
                 passed, detail = False, f"{type(problem).__name__}: {problem}"
             counts[passed] += 1

@@ -66,10 +66,8 @@ class _Diagonal:
             if span.start == 0:
                 self.scale, self.origin = finite_scale(samples, A.name), samples[:, :1].copy()
             samples = self.scale * (samples - self.origin)
-            self.total, self.squares = (
-                self.total + samples.sum(axis=1),
-                self.squares + abs2(samples).sum(axis=1),
-            )
+            self.total = self.total + samples.sum(axis=1)
+            self.squares = self.squares + abs2(samples).sum(axis=1)
         self.count = m = budget
         variance = A.backend.xp.maximum(self.squares - abs2(self.total) / m, 0) / max(m - 1, 1) / m
         stderr = variance**0.5 / self.scale + (math.inf if m == 1 else 0)

@@ -42,12 +42,10 @@ def _values(cells: list[str], scale: str | None) -> Any:
 def read_boeing(path: PathLike, limit: Limit) -> Any:
     with lines_of(path) as lines:
         try:
-            _, counts, (kind, *sizes), formats = (
-                next(lines),
-                next(lines).split(),
-                next(lines).upper().split(),
-                next(lines),
-            )
+            _ = next(lines)
+            counts = next(lines).split()
+            kind, *sizes = next(lines).upper().split()
+            formats = next(lines)
             m, n, entries = map(int, sizes[:3])
             if not re.fullmatch("[RCPIQ][SUHZR]A", kind):
                 raise ValueError(f"its type is {kind}, and only assembled matrices are read")
@@ -59,10 +57,8 @@ def read_boeing(path: PathLike, limit: Limit) -> Any:
                 next(lines, "")
             layouts = list(_FORMAT.finditer(formats))
             indptr = np.array(_fields(lines, layouts[0], n + 1), np.int64) - 1
-            rows, values = (
-                np.array(_fields(lines, layouts[1], entries), np.int64) - 1,
-                np.ones(entries),
-            )
+            rows = np.array(_fields(lines, layouts[1], entries), np.int64) - 1
+            values = np.ones(entries)
             if kind[0] in "RIC":
                 cells = _fields(lines, layouts[2], entries * (1 + (kind[0] == "C")))
                 values = _values(cells, layouts[2][1]).view(complex if kind[0] == "C" else float)

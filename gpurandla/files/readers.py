@@ -76,11 +76,9 @@ def read_labelled(
     path: PathLike, key: str | None = None, max_bytes: str | int | None = None, **given: Any
 ) -> Labelled:
     """`read_matrix`, with the names of the rows and columns."""
-    options, kind, limit = (
-        _checked(TableOptions(**given)),
-        format_of(path),
-        Limit.of(path, max_bytes),
-    )
+    options = _checked(TableOptions(**given))
+    kind = format_of(path)
+    limit = Limit.of(path, max_bytes)
     if kind != "npz":
         limit.check(unpacked_size(path) if kind != "container" else 0)
     if kind == "table":

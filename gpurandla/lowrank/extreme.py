@@ -91,10 +91,8 @@ class _Run:
             self.V[rows, :_KEPT] = backend.dense.matmul(part, mix)
         self.V[:, _KEPT] = self.V[:, _BASIS]
         self.H[:] = 0
-        self.H[:_KEPT, :_KEPT], self.H[_KEPT, :_KEPT] = (
-            np.diag(self.values[:_KEPT]),
-            self.beta * W[-1],
-        )
+        self.H[:_KEPT, :_KEPT] = np.diag(self.values[:_KEPT])
+        self.H[_KEPT, :_KEPT] = self.beta * W[-1]
         self.discarded, self.size = np.r_[self.discarded, self.values[_KEPT:]], _KEPT
 
     def hiding_chance(self, points: Values) -> Values:

@@ -172,11 +172,9 @@ def pca(
 
 
 def principal_components(X: Operator, goal: Goal, preparation: Preparation, key: Key) -> PCAResult:
-    m, goal, fill = (
-        checks.integer("the number of rows of X", X.shape[0], 2),
-        goal.checked(X.shape),
-        None,
-    )
+    m = checks.integer("the number of rows of X", X.shape[0], 2)
+    goal = goal.checked(X.shape)
+    fill = None
     center, scale, whiten, missing = preparation
     if missing:
         fill, has_gaps = known_means(X)

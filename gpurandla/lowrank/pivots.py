@@ -55,10 +55,8 @@ class PartialQR(NamedTuple):
         xp, chosen = backend.xp, self.order[:k]
         R11 = self.R[:, chosen]
         sizes = abs(diagonal_of(R11))
-        useful, identity = (
-            (sizes > 4 * epsilon(R11.dtype) * sizes.max())[:, None],
-            xp.eye(k, dtype=R11.dtype),
-        )
+        useful = (sizes > 4 * epsilon(R11.dtype) * sizes.max())[:, None]
+        identity = xp.eye(k, dtype=R11.dtype)
         Z = backend.dense.solve_triangular(xp.where(useful, R11, identity), useful * self.R)
         Z[:, chosen] = identity
         return Z

@@ -31,10 +31,8 @@ class SinglePass:
         m, n = self.shape = shape
         self.rank = checks.integer("rank", rank, 1, min(shape))
         extra = 3 * self.rank + 10 if oversample is None else oversample
-        self.oversample, self.tol = (
-            checks.integer("oversample", extra, 0),
-            checks.fraction("tol", tol),
-        )
+        self.oversample = checks.integer("oversample", extra, 0)
+        self.tol = checks.fraction("tol", tol)
         self._key = key = as_key(rng, "single_pass")
         self._width = k = min(self.rank + self.oversample, m, n)
         self._Omega = Gaussian(k, n, rng=key.child("range"))

@@ -46,11 +46,9 @@ def stacked_svd(A: Dense, goal: Goal, memory: int | None, key: Key) -> SVDResult
         else:
             U, Vh = found.U, found.Vh
         s[span] = found.s / scales
-        residuals[span], error[span], value_error[span] = (
-            found.residuals,
-            found.error,
-            found.value_error,
-        )
+        residuals[span] = found.residuals
+        error[span] = found.error
+        value_error[span] = found.value_error
         return members.passes.count, found.route
 
     passes, route = max(device.map_pieces(solve, pieces))

@@ -8,34 +8,20 @@ import numpy as np
 
 from gpurandla import checks
 from gpurandla.backends import Array, backend_of
-from gpurandla.backends.arrays import conj, epsilon, joined
-from gpurandla.backends.keys import Key, Rng, as_key
-from gpurandla.backends.sampling import gaussian
+from gpurandla.backends.keys import Rng, as_key
 from gpurandla.errors import warn_unconverged
-from gpurandla.linalg.orthonormalize import orthonormalize
-from gpurandla.linalg.probes import PROBES
-from gpurandla.lowrank.leading import leading_svd
+from gpurandla.lowrank.hosvd import TuckerFit, expanded
 from gpurandla.operators import (
-    Dense,
-    Operator,
     as_array,
     as_operator,
-    entries_of,
     public,
     scheduled,
-    tall,
 )
 from gpurandla.operators.door import admitted
-from gpurandla.operators.unfolded import Unfolding, times_axis
 from gpurandla.operators.wrap import backend_of_input
 from gpurandla.results import Result, result
-from gpurandla.search.goal import Goal
-from gpurandla.sketches import CountSketch, apply_sketch
-from gpurandla.tracing import phase
 
 _MOST_SWEEPS = 100
-_SKETCH_ROWS = 40  # for each column sought, which leaves the error within a few percent
-_SETTLED = 1e-4  # of the squared core, or of ten times the squared error, if that is less
 
 
 @result
@@ -56,7 +42,7 @@ class TuckerResult(Result):
 
     @public
     def toarray(self) -> Array:
-        return _expanded(self.core, self.factors)
+        return expanded(self.core, self.factors)
 
     def _factors(self, A: Any) -> tuple[Any, ...]:
         if len(self.factors) != 2:
@@ -110,7 +96,7 @@ def tucker(
     wanted = None if ranks is None else _checked_ranks(ranks, X.shape)
     tol = None if tol is None else checks.fraction("tol", tol)
     n_iter = None if n_iter is None else checks.integer("n_iter", n_iter, 0)
-    fit = _Fit(X, key)
+    fit = TuckerFit(X, key)
     fit.truncate(wanted, tol or 0.0, is_refined=n_iter != 0 and len(X.shape) > 2)
     halves, settled = 0, n_iter is None and (tol is not None or len(X.shape) == 2)
     while halves < 2 * (_MOST_SWEEPS if n_iter is None else n_iter) and not settled:
@@ -151,125 +137,3 @@ def _checked_ranks(ranks: Any, shape: tuple[int, ...]) -> list[int]:
     return [
         checks.integer(f"ranks[{j}]", checks.plain(ranks[j]), 1, n) for j, n in enumerate(shape)
     ]
-
-
-def _norm(X: Any) -> float:
-    strides = getattr(X, "strides", (0, 0))
-    fastest = min(range(len(strides)), key=lambda j: abs(strides[j]))
-    return entries_of(Unfolding(X, fastest).matrix).frobenius_norm()
-
-
-def _expanded(core: Array, factors: Sequence[Array]) -> Array:
-    for axis, factor in enumerate(factors):
-        core = times_axis(core, factor.T, axis)
-    return core
-
-
-def _leading(X: Any, axis: int, goal: Goal, key: Key) -> tuple[Array, Array, float]:
-    """The factor of one axis, X in its coordinates, and the relative error of that."""
-    unfolding = Unfolding(X, axis)
-    B, rank = unfolding.matrix, goal.rank and min(goal.rank, *unfolding.matrix.shape)
-    found = leading_svd(B, Goal(rank, goal.tol, goal.accuracy, known_norm=goal.known_norm), key)
-    factor = as_array(found.Vh, "X", B.backend, finite=False).T
-    if missing := (goal.rank or 0) - (rank or 0):  # the other axes leave fewer fibres than that
-        more = gaussian(B.backend, key.child("completion"), (len(factor), missing), B.dtype)
-        factor = joined([factor, orthonormalize(more, against=factor)], -1)
-    is_known = isinstance(B, Dense) and B.shape[0] >= B.shape[1]
-    Y = tall.rescaled(found.U, found.s) if is_known else B.matmat(conj(factor))
-    return factor, unfolding.folded(Y), float(found.error)
-
-
-def _sketched(X: Any, axis: int, rank: int, key: Key) -> tuple[Array, Array, float] | None:
-    """The same from one read, as a start for sweeps. None unless the sketch shows a clear signal.
-
-    Merging rows adds noise to the spectrum, whose edge the law of Marchenko and Pastur gives.
-    """
-    unfolding, d = Unfolding(X, axis), _SKETCH_ROWS * (rank + 10)
-    (m, n), B = unfolding.matrix.shape, unfolding.matrix
-    if m < 10 * d or n < 4 * rank:
-        return None
-    found = leading_svd(Dense(apply_sketch(CountSketch(d, m, rng=key), B), "X"), Goal(rank), key)
-    kept, error = found.s / (found.s[0] or 1), min(float(found.error), 0.999)
-    rest = np.linalg.norm(kept) * error / math.sqrt(1 - error**2)
-    if not kept[-1] > 2 * rest * (d**-0.5 + (n - rank) ** -0.5):
-        return None
-    return found.Vh.T, unfolding.folded(B.matmat(conj(found.Vh.T))), error
-
-
-class _Fit:
-    def __init__(self, X: Any, key: Key) -> None:
-        self.X, self.key, self.total, self.core = X, key, _norm(X) or 1.0, X
-        self.factors: list[Any] = [None] * len(X.shape)
-        self._shrunk: Array | None = None  # X in the coordinates of the first factor in `order`
-        self.order = list(range(len(X.shape)))
-
-    def truncate(self, ranks: list[int] | None, tol: float, is_refined: bool) -> None:
-        """The axis that shrinks most comes first. Each takes its share of what `tol` has left."""
-        shape, left = self.X.shape, tol**2
-        self.order.sort(key=lambda j: (ranks[j] if ranks else 1) / shape[j] * _effort(self.X, j))
-        for done, axis in enumerate(self.order):
-            key, found = self.key.child("axis", axis), None
-            size = _norm(self.core) / self.total if done and not ranks else 1.0
-            share = 0.99 * math.sqrt(max(left, 0) / (len(shape) - done)) / (size or 1.0)
-            goal = Goal(tol=min(max(share, 1e-300), 0.99), known_norm=size * self.total)
-            with phase("truncate"):
-                if ranks and is_refined:
-                    found = _sketched(self.core, axis, ranks[axis], key)
-                found = found or _leading(
-                    self.core, axis, Goal(ranks[axis]) if ranks else goal, key
-                )
-            self.factors[axis], self.core, lost = found
-            left -= (lost * size) ** 2
-            if not done:
-                self._shrunk = self.core
-        if not ranks and left > max(tol**2 / 10, 1e3 * epsilon(self.core.dtype)):
-            self._spend(left)
-
-    def _spend(self, left: float) -> None:
-        """A short axis may not have used its share, so the core's longest is cut once more."""
-        axis, size = int(np.argmax(self.core.shape)), _norm(self.core)
-        goal = Goal(tol=min(0.99 * math.sqrt(left) * self.total / (size or 1.0), 0.99))
-        inner, self.core, _ = _leading(self.core, axis, goal, self.key.child("again"))
-        self.factors[axis], self._shrunk = self.factors[axis] @ inner, None
-
-    def refit(self) -> bool:
-        """Half a sweep, in one pass at most. Returns whether it gained little.
-
-        X is shrunk along one axis, and each other factor is fitted to that in the coordinates of
-        the rest. The two axes that shrink it best take turns.
-        """
-        before, (first, second, *rest) = (_norm(self.core) / self.total) ** 2, self.order
-        if self._shrunk is None:
-            self._shrunk = times_axis(self.X, conj(self.factors[first]), first)
-        for axis in [*rest, second]:
-            Y = self._shrunk
-            for other in (j for j in self.order[1:] if j != axis):
-                Y = times_axis(Y, conj(self.factors[other]), other)
-            goal = Goal(self.factors[axis].shape[1], accuracy=_SETTLED / 10)
-            with phase("refit"):
-                self.factors[axis], self.core, _ = _leading(Y, axis, goal, self.key)
-        self.order, self._shrunk = [second, first, *rest], None
-        kept = (_norm(self.core) / self.total) ** 2
-        enough = _SETTLED * min(kept, 10 * (1 - kept)) + 16 * epsilon(self.core.dtype)
-        return kept - before <= enough
-
-    def error(self) -> float:
-        """From the two norms, or by probes along the longest axis where those would cancel."""
-        lost = 1 - (_norm(self.core) / self.total) ** 2
-        if 1e3 * epsilon(self.core.dtype) < lost < 1:
-            return math.sqrt(lost)
-        backend, dtype, axis = backend_of(self.core), self.core.dtype, int(np.argmax(self.X.shape))
-        if (n := self.X.shape[axis]) <= PROBES:
-            G = backend.xp.eye(n, dtype=dtype)
-        else:
-            G = gaussian(backend, self.key.child("error"), (n, PROBES), dtype) / PROBES**0.5
-        factors = [G.T @ F if j == axis else F for j, F in enumerate(self.factors)]
-        return _norm(times_axis(self.X, G, axis) - _expanded(self.core, factors)) / self.total
-
-
-def _effort(X: Any, axis: int) -> float:
-    """Of a pass along that axis. The first and the last in memory unfold as views."""
-    if isinstance(X, Operator):
-        return 1.0
-    steps = [abs(step) for step, size in zip(X.strides, X.shape, strict=True) if size > 1] or [0]
-    return {max(steps): 1.1, min(steps): 1.0}.get(abs(X.strides[axis]), 3.0)

@@ -78,12 +78,10 @@ class Blocked(Operator, RowBlocks):
 class _Mapped(Blocked):
     def __init__(self, A: Blocked, change: Work, has_entries: bool) -> None:
         super().__init__(A.shape, A.dtype, A.backend, A.name)
-        self.original, self.change, self.passes, self._has_entries = (
-            A,
-            change,
-            A.passes,
-            has_entries,
-        )
+        self.original = A
+        self.change = change
+        self.passes = A.passes
+        self._has_entries = has_entries
         self.in_memory, self.storage, self.nnz = A.in_memory, A.storage, A.nnz
 
     @property

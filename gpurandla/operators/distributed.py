@@ -82,10 +82,8 @@ class Distributed(Blocked):
     @functools.cached_property
     def _blocks(self) -> list[tuple[slice, Any]]:
         """Each block's rows, and the task that makes it."""
-        grid, (heights, *_) = (
-            self.array.to_delayed(),
-            self.array.chunks[:: -1 if self._transposed else 1],
-        )
+        grid = self.array.to_delayed()
+        heights, *_ = self.array.chunks[:: -1 if self._transposed else 1]
         tallest = max(1, _BLOCK_BYTES // (self.shape[1] * self.dtype.itemsize))
         blocks, top = [], 0
         for chunks, height in zip(grid.T if self._transposed else grid, heights, strict=True):

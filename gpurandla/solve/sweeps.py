@@ -214,10 +214,8 @@ class Sweeps:
         def sweep(v: Array, u: Array, c: Array) -> Sweep:
             return with_back(self._times(scale * v[:n], scale * v[n:]) + cast(c * u, u.dtype))
 
-        goals, start = (
-            Goals(0 * self.goal, 0.9 * self.rtol * self.goal),
-            with_back(self.best.residual),
-        )
+        goals = Goals(0 * self.goal, 0.9 * self.rtol * self.goal)
+        start = with_back(self.best.residual)
         y, steps = lsqr(sweep, start, goals, Checkpoints(), _LSQR_STEPS, self.history)
         self.best = _better(self._review(self.best.z + scale * y), self.best)
         self.z, self.gap, self.lsqr_steps = self.best.z, float(self.best.gaps.max()), steps

@@ -29,10 +29,8 @@ def tile(request, monkeypatch):
     st.sampled_from(["ff", "dd", "df"]),
 )
 def test_narrow_products(m, n, width, orders, dtypes):
-    A, X = (
-        noise((m + 1, n + 1), np.dtype(dtypes[0])).copy(orders[0])[1:, 1:],
-        noise((n, width), np.dtype(dtypes[1])).copy(orders[1]),
-    )
+    A = noise((m + 1, n + 1), np.dtype(dtypes[0])).copy(orders[0])[1:, 1:]
+    X = noise((n, width), np.dtype(dtypes[1])).copy(orders[1])
     assert distance(wide(A) @ X, narrow.product(A, X)) < 20 * eps(X.dtype)
 
 

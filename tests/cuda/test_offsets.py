@@ -212,10 +212,8 @@ def faults(name, threads, given, source=None):
     types = tuple({"I": "i64", "D": "double"}.get(letter, "float") for letter in kernel.templates)
     values = {p.name: argument(p, given.get(p.name)) for p in kernel.parameters(types)}
     assert set(given) <= set(values)
-    source, shape = (
-        source or sources.family_source(kernel.family),
-        (-(-threads // 256), 1, 1, 256, 48 << 10),
-    )
+    source = source or sources.family_source(kernel.family)
+    shape = (-(-threads // 256), 1, 1, 256, 48 << 10)
 
     def survives():
         return emulator.last_block_survives(

@@ -88,10 +88,8 @@ def test_a_search_in_lower_precision_ends_in_that_of_the_input(
 
 def test_eigenpairs_and_components_are_searched_so_too(emulated, small_card):
     small_card("A100")
-    H, X = (
-        hermitian(np.arange(1.0, 1501) ** -0.5, np.float32),
-        planted(2000, 1500, SLOW, np.float32),
-    )
+    H = hermitian(np.arange(1.0, 1501) ** -0.5, np.float32)
+    X = planted(2000, 1500, SLOW, np.float32)
     seen, pairs = counted(emulated, gr.reigh, H, 20, rng=0)
     assert seen["tf32 products"] and emulated.get(pairs.eigenvalues) == pytest.approx(
         SLOW[:20], 1e-2

@@ -169,11 +169,9 @@ def _copies(on):
 
 def _sparse(on):
     A = uneven_rows(np.complex64)
-    X, origin, sorted_A = (
-        noise((A.shape[1], 35), np.complex64),
-        A[[0]].toarray()[0],
-        A.tocoo().tocsr(),
-    )
+    X = noise((A.shape[1], 35), np.complex64)
+    origin = A[[0]].toarray()[0]
+    sorted_A = A.tocoo().tocsr()
     sparse, forms = on.backend.sparse, (sorted_A, sorted_A.tocsc())
     return [
         (on(sparse.matmul, A, X), wide(A) @ X),

@@ -85,10 +85,8 @@ def test_the_kernel_matrix_is_never_formed():
 
 def test_wine(real):
     table = real("winequality-white.csv")
-    points, quality = (
-        (table[:, :-1] - table[:, :-1].mean(axis=0)) / table[:, :-1].std(axis=0),
-        table[:, -1],
-    )
+    points = (table[:, :-1] - table[:, :-1].mean(axis=0)) / table[:, :-1].std(axis=0)
+    quality = table[:, -1]
     expected = KernelRidge(kernel="rbf").fit(points, quality).predict(points[::20])
     model = gr.kernel_ridge(points, quality, method="exact", rng=0)
     assert model.converged and distance(expected, model.predict(points[::20])) < 1e-7
@@ -127,11 +125,9 @@ def test_a_kernel_whose_rounding_swamps_alpha(on, n_centers):
 @pytest.mark.parametrize("kernel", ["rbf", "laplacian", "polynomial", "linear"])
 def test_very_sparse_rows_stay_sparse(on, kernel, monkeypatch):
     points = sparse_noise(150, 3000, 0.01)
-    y, new, options = (
-        points @ noise(3000),
-        points[:40] + points[40:80],
-        {"gamma": 0.05, "kernel": kernel},
-    )
+    y = points @ noise(3000)
+    new = points[:40] + points[40:80]
+    options = {"gamma": 0.05, "kernel": kernel}
     expected = KernelRidge(**options).fit(points, y).predict(new)
     assert distance(expected, predictions(on, points, y, new.toarray(), **options)) < 1e-9
 

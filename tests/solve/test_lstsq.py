@@ -172,10 +172,8 @@ def test_rows_of_very_different_lengths(on, seed, shape):
     lengths = 10 ** np.random.default_rng(seed).uniform(0, 20, (shape[0], 1))
     A = (np.eye(*shape) + sparse_noise(*shape, 0.03, seed=seed)) * lengths
     b = noise(len(A), seed=seed)
-    found, pivoted = (
-        on(gr.lstsq, A, b, rng=seed),
-        scipy.linalg.lstsq(A, b, 1e-13, lapack_driver="gelsy")[0],
-    )
+    found = on(gr.lstsq, A, b, rng=seed)
+    pivoted = scipy.linalg.lstsq(A, b, 1e-13, lapack_driver="gelsy")[0]
     assert found.converged
     assert np.linalg.norm(b - A @ found.x) < 1.02 * np.linalg.norm(b - A @ pivoted)
 

@@ -63,10 +63,8 @@ def inverse_upper(R: Array) -> Array:
         return np.linalg.inv(R) if R.diagonal().all() else np.full_like(R, np.inf)
     half = len(R) // 2
     X = np.zeros_like(R)
-    X[:half, :half], X[half:, half:] = (
-        inverse_upper(R[:half, :half]),
-        inverse_upper(R[half:, half:]),
-    )
+    X[:half, :half] = inverse_upper(R[:half, :half])
+    X[half:, half:] = inverse_upper(R[half:, half:])
     X[:half, half:] = -(X[:half, :half] @ R[:half, half:]) @ X[half:, half:]
     return X
 

@@ -141,10 +141,8 @@ def _eliminate(graph: Any, factor: Any, scratch: Any, key: Any, step: int) -> in
 def eliminate(n: int, ends: Array, weights: Array, key: Key) -> Elimination:
     """`ends` has a row for each edge of positive weight. Vertex n is the ground, and stays."""
     index: Any = np.int32 if 2 * len(ends) + n + _MAX_DEGREE < 2**31 - 2 else np.int64
-    halves, vertices = (
-        np.empty((2 * len(ends), 2), index),
-        np.zeros((n + 2 + _MAX_DEGREE, 4), index),
-    )
+    halves = np.empty((2 * len(ends), 2), index)
+    vertices = np.zeros((n + 2 + _MAX_DEGREE, 4), index)
     vertices[:, _BEFORE] = vertices[:, _AFTER] = np.arange(len(vertices))
     vertices[:, _FIRST_EDGE] = -1
     _link(ends.astype(index), halves, vertices, n)

@@ -63,3 +63,9 @@ def inlined(function: Callable[..., Any]) -> Any:
 def scaled_square(value: float, scale: float) -> float:
     """Apart from the kernels, whose licence to reorder would let the square overflow first."""
     return (scale * value) * (scale * value)
+
+
+@register_jitable(forceinline=True, fastmath={"contract"})
+def plus_product(total: float, a: float, b: float) -> float:
+    """Apart from the kernels, whose licence to reorder would vectorize a short sum into gathers."""
+    return total + a * b

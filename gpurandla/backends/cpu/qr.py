@@ -11,10 +11,8 @@ from gpurandla.backends.protocol import Array
 
 
 def householder(panel: Array) -> tuple[Array, Array, Array]:
-    (packed, tau), identity = (
-        np.linalg.qr(panel, mode="raw"),
-        np.eye(panel.shape[1], dtype=panel.dtype),
-    )
+    packed, tau = np.linalg.qr(panel, mode="raw")
+    identity = np.eye(panel.shape[1], dtype=panel.dtype)
     V, width = packed.T, len(tau)
     R = np.triu(V[:width])
     V[:width] = np.tril(V[:width], -1) + identity

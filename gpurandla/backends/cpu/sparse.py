@@ -1,14 +1,12 @@
 """SciPy sparse matrices, with threaded products that keep their sums in registers."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numba.extending import register_jitable
 
 from gpurandla.backends.arrays import added, as_real, cast, conj, double, real_dtype
-from gpurandla.backends.cpu.jit import kernel, scaled_square
+from gpurandla.backends.cpu.jit import kernel, plus_product, scaled_square
 from gpurandla.backends.cpu.reductions import deviation
 from gpurandla.backends.cpu.simd import (
     LINE_BYTES,
@@ -20,6 +18,7 @@ from gpurandla.backends.cpu.simd import (
     store_first,
     zero,
 )
+from gpurandla.backends.cpu.substitution import substitution as substitution
 from gpurandla.backends.cpu.threads import split
 from gpurandla.backends.protocol import Array, SparseMatrix
 
@@ -61,18 +60,12 @@ def stack(blocks: list[SparseMatrix]) -> SparseMatrix:
     return scipy.sparse.vstack(blocks, format="csr")
 
 
-@register_jitable(forceinline=True, fastmath={"contract"})
-def _plus_product(total: float, a: float, b: float) -> float:
-    """Apart from the kernels, whose licence to reorder would vectorize a short sum into gathers."""
-    return total + a * b
-
-
 @kernel
 def _csr_times_vector(indptr: Array, indices: Array, data: Array, X: Array, out: Array) -> None:
     for i in range(len(indptr) - 1):
         total = 0.0
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            total = _plus_product(total, data[p], X[np.uint64(indices[p]), 0])
+            total = plus_product(total, data[p], X[np.uint64(indices[p]), 0])
         out[i, 0] = total
 
 
@@ -209,7 +202,7 @@ def _csr_sweep(indptr: Array, indices: Array, data: Array, x: Array, y: Array, b
     for i in range(len(y)):
         entries, total = range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])), np.float64(y[i])
         for p in entries:
-            total = _plus_product(total, data[p], x[np.uint64(indices[p])])
+            total = plus_product(total, data[p], x[np.uint64(indices[p])])
         y[i] = total
         for p in entries:
             back[np.uint64(indices[p])] += data[p] * y[i]
@@ -291,41 +284,3 @@ def gather(A: SparseMatrix, rows: Array, weights: Array) -> SparseMatrix:
     picked = A[rows].tocsr()
     picked.data *= np.repeat(weights, np.diff(picked.indptr)).astype(real_dtype(A.dtype))
     return picked
-
-
-@kernel
-def _substitute_forward(indptr: Array, indices: Array, data: Array, X: Array) -> None:
-    """By columns, so that both solves read the same arrays."""
-    x = X.reshape(-1)
-    for j in range(np.uint64(len(X))):
-        entries = range(np.uint64(indptr[j]), np.uint64(indptr[j + np.uint64(1)]))
-        if X.shape[1] == 1:
-            known = x[j]
-            for p in entries:
-                x[np.uint64(indices[p])] += data[p] * known
-            continue
-        for p in entries:
-            for column in range(X.shape[1]):
-                X[np.uint64(indices[p]), column] += data[p] * X[j, column]
-
-
-@kernel
-def _substitute_back(indptr: Array, indices: Array, data: Array, X: Array) -> None:
-    n, x = len(X), X.reshape(-1)
-    for step in range(n):
-        i = np.uint64(n - 1 - step)
-        entries = range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)]))
-        if X.shape[1] == 1:
-            total = x[i]
-            for p in entries:
-                total = _plus_product(total, data[p], x[np.uint64(indices[p])])
-            x[i] = total
-            continue
-        for p in entries:
-            for column in range(X.shape[1]):
-                X[i, column] += data[p] * X[np.uint64(indices[p]), column]
-
-
-def substitution(F: Any, transposed: bool) -> Callable[[Array], None]:
-    solve = _substitute_forward if transposed else _substitute_back
-    return lambda X: solve(F.indptr, F.indices, F.data, X)

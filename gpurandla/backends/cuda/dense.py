@@ -105,11 +105,9 @@ def gram_eigh(T: Array, graded: bool) -> Eigenpairs:
     n = T.shape[-1]
     if T.ndim == 2 or (n > _JACOBI_ORDER and not graded):
         return small.gram_eigh(T, graded)
-    values, vectors, grid = (
-        cupy.empty(T.shape[:-1]),
-        cupy.empty(T.shape, T.dtype),
-        block_each(len(T)),
-    )
+    values = cupy.empty(T.shape[:-1])
+    vectors = cupy.empty(T.shape, T.dtype)
+    grid = block_each(len(T))
     fixed = ROOM_BYTES + (n + 1) // 2 * _ROTATION_BYTES
     fits, workspace, shared = _working_space(grid[0], fixed, 2 * n * n, T.dtype)
     arguments = *strided(T), n, fits, workspace, values, vectors

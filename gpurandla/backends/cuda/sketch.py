@@ -35,11 +35,9 @@ _CACHED_BYTES = 16 << 20  # of F-ordered columns, which the second-level cache c
 
 
 def hash_dense(S: Hashing, A: Array, start: int) -> Array:
-    (rows, columns), row_major, line = (
-        A.shape,
-        bool(A.flags.c_contiguous),
-        _LINE_BYTES // A.itemsize,
-    )
+    rows, columns = A.shape
+    row_major = bool(A.flags.c_contiguous)
+    line = _LINE_BYTES // A.itemsize
     tile_rows = min(BLOCK if row_major else _STAGE_ROWS, _CODES // S.nnz)
     band = min(columns, 4 * 32 if row_major else line)
     # Private sums pay if a band that fits is still read coalesced, and if a block has many more

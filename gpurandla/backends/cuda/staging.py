@@ -12,10 +12,8 @@ class Staging:
     def __init__(self, shape: tuple[int, int], dtype: Any) -> None:
         self._host = [cupyx.empty_pinned(shape, dtype=dtype) for _ in range(2)]
         self._device = [cupy.empty(shape, dtype=dtype) for _ in range(2)]
-        self._copies, self._compute = (
-            cupy.cuda.Stream(non_blocking=True),
-            cupy.cuda.get_current_stream(),
-        )
+        self._copies = cupy.cuda.Stream(non_blocking=True)
+        self._compute = cupy.cuda.get_current_stream()
         # The pool may have handed us memory that queued kernels still use.
         self._used = [self._compute.record()] * 2
         self._copied = list(self._used)

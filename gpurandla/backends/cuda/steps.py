@@ -18,11 +18,9 @@ def sweep(A: Array, X: Array, U: Array, factors: Array) -> tuple[Array, Array, A
     if X.shape[1] > 1 or not A.flags.c_contiguous or n > _HELD * BLOCK:
         Y = gemm(A, X, converted(U * factors, A.dtype), beta=1.0)
         return Y, inner(A, Y), squared_norms(Y, 0, 1.0)
-    team, Y, sums = (
-        team_for(-(-n // _HELD), BLOCK),
-        cupy.empty((m, 1), A.dtype),
-        cupy.zeros((n + 1, 1), wide),
-    )
+    team = team_for(-(-n // _HELD), BLOCK)
+    Y = cupy.empty((m, 1), A.dtype)
+    sums = cupy.zeros((n + 1, 1), wide)
     vectors = map(in_rows, (converted(X, wide), converted(U, A.dtype), factors))
     arguments = A, m, n, team, *vectors, Y, sums
     launch(

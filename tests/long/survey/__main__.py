@@ -11,10 +11,8 @@ from tests.long.survey import KINDS, estimates, run
 
 
 def main(count=100_000, first_seed=0, *names):
-    tally, kinds = (
-        collections.defaultdict(collections.Counter),
-        [k for k in KINDS if k.__name__ in names] or KINDS,
-    )
+    tally = collections.defaultdict(collections.Counter)
+    kinds = [k for k in KINDS if k.__name__ in names] or KINDS
     for seed in itertools.count(int(first_seed)):
         if sum(counts["run"] for counts in tally.values()) == int(count):
             break
