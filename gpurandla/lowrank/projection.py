@@ -55,8 +55,9 @@ def _remainder(A: Operator, U: Array, probed: Array, scale: float, limit: float)
     def outside(Y: Array) -> Array:
         return dense.minus_product(Y, U, dense.inner(U, Y))
 
-    if (size := 2 * _spectral_norm(Y := adjoint(probed)[:, : min(A.shape)])) <= limit:
+    if (size := 2 * _spectral_norm(Y := adjoint(probed))) <= limit:
         return size
+    Y = Y[:, : min(A.shape)]
     for passes in range(1, _MOST_PASSES + 1):
         X, before = orthonormalize(finite_scale(Y, A.name) * Y), size
         Y = outside(A.matmat(scale * X)) if passes % 2 else A.rmatmat(scale * outside(X))
