@@ -154,6 +154,9 @@ def _refine(
     else:
         block_krylov(space, monitor, plan, steps, is_krylov)
     space.solve(monitor.rank, monitor.tolerance)
+    if monitor.goal.n_iter is None and space.is_badly_graded(monitor.rank, monitor.goal.accuracy):
+        space.restart(space.vectors(space.dimension))  # Ritz vectors are graded as well as can be
+        space.solve(monitor.rank, monitor.tolerance)
     space.solve(monitor.rank, _final_tolerance(space, monitor.rank))
     route = "subspace" if plan.power_steps and not space.krylov_steps else plan.route
     return Found(space, monitor.rank, route, monitor.value_error * (not space.is_complete))

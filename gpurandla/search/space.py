@@ -13,7 +13,17 @@ from typing import Any
 import numpy as np
 
 from gpurandla.backends import Array, backend_of, to_host
-from gpurandla.backends.arrays import adjoint, cast, double, epsilon, joined, moved, norm, transpose
+from gpurandla.backends.arrays import (
+    adjoint,
+    cast,
+    diagonal_of,
+    double,
+    epsilon,
+    joined,
+    moved,
+    norm,
+    transpose,
+)
 from gpurandla.backends.keys import Key
 from gpurandla.backends.protocol import Eigenpairs
 from gpurandla.backends.small import where_cheapest
@@ -155,6 +165,15 @@ class SearchSpace(ABC):
             return True
         noise = epsilon(np.float64) * self.values[..., 0]
         return not (noise > tolerance * self.values[..., count - 1]).any()
+
+    def is_badly_graded(self, count: int, accuracy: float) -> bool:
+        """Whether an unlucky start left a column so long that its rounding shows in a value."""
+        s, eps = self.s[..., :count], epsilon(self.A.dtype)
+        longest = np.maximum(16 * s * self.top, accuracy / 5 / eps * s**2)  # squared
+        if self.power == 1 or (longest >= self.top**2).all():
+            return False
+        squares = to_host(diagonal_of(self._H[..., 2 * PROBES :, :])).real[..., :count]
+        return bool((squares > np.maximum(longest, 16 * eps * self.top**2)).any())
 
     def _solve(self) -> None:
         with phase("rayleigh_ritz"):

@@ -25,6 +25,7 @@ def test_nothing_wrong_claims_to_have_converged(kind):
         pytest.param(survey.solvers.inv, 2016320, id="a residual within its own rounding"),
         pytest.param(survey.solvers.inv, 2033800, id="the same after projections"),
         pytest.param(survey.lowrank.sampled_svd, 4005132, id="fewer columns than probes"),
+        pytest.param(survey.lowrank.by_rank, 3029522, id="a start that is badly graded"),
         pytest.param(survey.estimates.trace_function, 2023690, id="a fixed node on a Ritz value"),
         pytest.param(survey.estimates.spectral_density, 259, id="all probes miss an outlier"),
     ],
