@@ -49,7 +49,7 @@ def reigh(
     -----
     Block Lanczos with full reorthogonalization: q iterations take q + 2 passes. The probes of the
     first pass also check that A is Hermitian. One eigenvalue of an operator takes the route
-    "lanczos": one product a step and 25 vectors, until the chance of an eigenvalue more than
+    "lanczos": one product a step and 33 vectors, until the chance of an eigenvalue more than
     `accuracy` beyond the answer is below 1 in 1,000, whatever the spectrum.
 
     Examples

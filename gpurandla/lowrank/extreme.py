@@ -34,7 +34,9 @@ from gpurandla.operators.composite import Normal
 from gpurandla.search.goal import Goal, Values
 
 FAILURE = 1e-3  # the most that the chance of a wrong `converged` can be, whatever the matrix
-_BASIS, _KEPT = 24, 12  # vectors before and after a restart
+_BASIS = 32  # vectors before a restart; with 24, a Hessian's bottom takes a third more products
+_NEAR, _FAR = 10, 14  # a restart keeps the wanted end, and up to this many settled pairs besides
+_SETTLED = 1e-3  # a residual this small, over the largest value
 _MOST_PRODUCTS = 2000
 _LEAST_PRODUCTS = 4  # for a check of symmetry
 _MARGINS = 2.0 ** np.arange(0, 60, 0.25)  # multiples of the accuracy asked for
@@ -84,16 +86,19 @@ class _Run:
         self.residuals = self.beta * abs(self.W[-1])
 
     def restart(self) -> None:
-        backend, W = self.A.backend, self.W[:, :_KEPT]
+        """Outliers at the other end stay too, or each cycle would spend products to find them."""
+        settled = np.flatnonzero(self.residuals < _SETTLED * abs(self.values).max())
+        kept = np.r_[:_NEAR, settled[settled >= _NEAR][-_FAR:]]
+        backend, W, size = self.A.backend, self.W[:, kept], len(kept)
         mix = moved(W, backend, self.A.dtype)
         for rows in spans(len(self.V), 1 + len(self.V) // 16):  # in parts, to hold no second basis
             part = backend.dense.copied(self.V[rows, :_BASIS])
-            self.V[rows, :_KEPT] = backend.dense.matmul(part, mix)
-        self.V[:, _KEPT] = self.V[:, _BASIS]
+            self.V[rows, :size] = backend.dense.matmul(part, mix)
+        self.V[:, size] = self.V[:, _BASIS]
         self.H[:] = 0
-        self.H[:_KEPT, :_KEPT] = np.diag(self.values[:_KEPT])
-        self.H[_KEPT, :_KEPT] = self.beta * W[-1]
-        self.discarded, self.size = np.r_[self.discarded, self.values[_KEPT:]], _KEPT
+        self.H[:size, :size] = np.diag(self.values[kept])
+        self.H[size, :size] = self.beta * W[-1]
+        self.discarded, self.size = np.r_[self.discarded, np.delete(self.values, kept)], size
 
     def hiding_chance(self, points: Values) -> Values:
         """For points outside the Ritz values, the most chance of an eigenvalue beyond each."""

@@ -51,11 +51,14 @@ def test_both_ends(hessian, which):
         products.append(1)
         return (H @ torch.tensor(x)).numpy()
 
-    eigsh(LinearOperator(H.shape, counted, dtype=float), 1, which=which, tol=1e-2, rng=0)
-    one, three = (gr.reigh(H, rank, which=which, rng=0) for rank in (1, 3))
-    assert one.converged and one.eigenvalues.tolist() == pytest.approx(exact[:1], rel=1e-2)
+    for seed in range(3):
+        products.clear()
+        eigsh(LinearOperator(H.shape, counted, dtype=float), 1, which=which, tol=1e-2, rng=seed)
+        one = gr.reigh(H, 1, which=which, rng=seed)
+        assert one.converged and one.eigenvalues.tolist() == pytest.approx(exact[:1], rel=1e-2)
+        assert one.n_passes <= 1.5 * len(products) and isinstance(one.eigenvectors, torch.Tensor)
+    three = gr.reigh(H, 3, which=which, rng=0)
     assert three.converged and three.eigenvalues.tolist() == pytest.approx(exact[:3], rel=1e-2)
-    assert one.n_passes <= 1.5 * len(products) and isinstance(one.eigenvectors, torch.Tensor)
 
 
 def test_the_density(hessian):

@@ -5,7 +5,13 @@
 #include <cstdlib>
 #include <cstring>
 
+// GCC's sanitizers do not see a struct that is read as the argument of a call, as a complex number
+// is by its operators. With the calls inlined, they do.
+#ifdef REPLAY
+#define __global__ __attribute__((flatten))
+#else
 #define __global__
+#endif
 #define __device__
 #define __noinline__ __attribute__((noinline))
 #define __align__(bytes)
