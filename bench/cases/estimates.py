@@ -8,7 +8,6 @@ import scipy.sparse
 import gpurandla as gr
 from bench.cases import data_file
 from bench.harness import Case, Peer, case, limit, timed_once
-from bench.limits import at_best_rate
 from bench.tuning import fastest
 
 
@@ -55,11 +54,10 @@ def product() -> Case:
     A = rng.standard_normal((1000, 100_000), dtype=np.float32)
     B = rng.standard_normal((100_000, 1000), dtype=np.float32)
     exact, size = A @ B, np.sqrt(float(A.size) * B.size)
-    flats, small = (A.reshape(-1), B.reshape(-1)), at_best_rate({np.float32: 1000 * 1000 * 1900})
+    flats = [M.reshape(-1).view(np.float64) for M in (A, B)]  # BLAS threads only the double dot
     peers = [
         Peer("the exact product", lambda: A @ B, 6, good_enough=0.023),
-        # About 20 of the 2000 draws repeat, and need no product of their own.
-        limit("one read each, and the small product", lambda: ([x @ x for x in flats], small())),
+        limit("one read of each", lambda: [x @ x for x in flats]),
     ]
     return Case(
         "`amm` 1000 x 100000 x 1000 float32, 2000 samples",

@@ -42,9 +42,9 @@ def by_degree(G: Sparse) -> Any:
     """
     xp, n, (values, rows, columns) = G.backend.xp, G.shape[0], G.triplets()
     ranks = (xp.bincount(rows, minlength=n) + xp.bincount(columns, minlength=n)) * n + xp.arange(n)
-    tails = xp.where(ranks[rows] < ranks[columns], rows, columns)
+    tails = xp.where(ranks.take(rows) < ranks.take(columns), rows, columns)
     # One sort of packed pairs orders the edges and brings their repeats together.
-    pairs = cast(tails, np.int64) * n + (rows - tails + columns)
+    pairs = cast(tails, np.int32 if n * n < 2**31 else np.int64) * n + (rows - tails + columns)
     pairs = xp.sort(pairs[(values != 0) & (rows != columns)])
     if not len(pairs):
         return None
