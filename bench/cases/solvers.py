@@ -1,5 +1,6 @@
 """Solvers."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -152,6 +153,11 @@ def ridge() -> Case:
     )
     X, y, K = points[:50_000], targets[:50_000], np.ones((2000, 1000))
 
+    def ours() -> Any:
+        # So few centres are far from the exact fit, for both. Only ours would say so.
+        with warnings.catch_warnings(action="ignore", category=gr.ConvergenceWarning):
+            return gr.kernel_ridge(X, y, n_centers=1000, rng=0)
+
     def theirs() -> Any:
         return make_pipeline(Nystroem(n_components=1000, random_state=0), Ridge()).fit(X, y)
 
@@ -161,7 +167,7 @@ def ridge() -> Case:
     ]
     return Case(
         "`kernel_ridge` 50000 x 16, 1000 centres",
-        lambda: gr.kernel_ridge(X, y, n_centers=1000, rng=0),
+        ours,
         lambda model: np.sqrt(np.mean((model.predict(points[50_000:]) - targets[50_000:]) ** 2)),
         peers,
     )

@@ -16,9 +16,12 @@ from gpurandla.backends.arrays import (
     real_dtype,
     unit_scale,
 )
+from gpurandla.backends.keys import Key
+from gpurandla.backends.sampling import gaussian
 
 RANK_CUTOFF = 16  # in units of eps, relative to the largest singular value
 _TRUSTED = 0.05  # the share of a Gram matrix's inverse that may be its rounding error
+_PROBES = 8  # they all miss a lost direction with a probability below 1e-9
 
 
 class Preconditioner(NamedTuple):
@@ -39,11 +42,13 @@ def preconditioner(
     terms: float = 1.0,
     remeasure: Callable[[Array], Array] | None = None,
     equilibrate: bool = True,
+    key: Key | None = None,
 ) -> Preconditioner:
     """Columns are brought to one length first, so that a small one is not taken for lost rank.
 
     `terms` rows went into each row of S A, and its rounding error grows with their root. Where
     rounding leaves the rank in doubt, remeasure(V) gives S (A V), which is free of that error.
+    With a `key`, a Cholesky factor that fails its error bound is measured, to spare a QR.
     """
     backend, (d, n), eps = backend_of(SA), SA.shape, epsilon(SA.dtype)
     dense, wide = backend.dense, double_dtype(SA.dtype)
@@ -61,7 +66,9 @@ def preconditioner(
         X, report = dense.cholesky_round(dense.inner(B, B), None, dtype)
         squared, rounding = to_host(report).sum(axis=1)
         # Without equal lengths the round's own scaling would hide a short column.
-        if equilibrate and rounding < _TRUSTED and squared < min(doubt**-2 / n, 1 / epsilon(dtype)):
+        if not (equilibrate and squared < min(doubt**-2 / n, 1 / epsilon(dtype))):
+            continue
+        if rounding < _TRUSTED or (key and dtype == wide and _defect(B, X, key) < _TRUSTED):
             return of_full_rank(X, squared**0.5)
     X = dense.inverse_upper(R := _triangle(B))
     if (condition := float(norm(X))) < 1 / (doubt * n**0.5):
@@ -75,6 +82,14 @@ def preconditioner(
         V, rank = V @ W, int((s > RANK_CUTOFF * eps * s[0]).sum())
     N = V[:, :rank] * moved(1 / s[:rank], backend, np.float64) * inverses
     return Preconditioner(N, lengths, V[:, rank:], float(np.linalg.norm(1 / s[:rank])))
+
+
+def _defect(B: Array, X: Array, key: Key) -> float:
+    """About |Q^H Q - I|_F for Q = B X. A lost direction adds 1 to its square."""
+    backend = backend_of(B)
+    dense, Z = backend.dense, gaussian(backend, key.child("defect"), (len(X), _PROBES), B.dtype)
+    back = dense.inner(X, dense.inner(B, dense.matmul(B, dense.matmul(X, Z))))
+    return float(norm(back - Z)) / _PROBES**0.5
 
 
 def _triangle(B: Array) -> Array:

@@ -62,7 +62,7 @@ def embed(A: Operator, S: Sketch | None, damp: float, key: Key, equilibrate: boo
     def factor(SA: Array) -> Embedding:
         stacked = joined([SA, damp * xp.eye(n, dtype=SA.dtype)], -2) if damp else SA
         with phase("precondition"):
-            found = preconditioner(stacked, A.name, m / len(SA), remeasure, equilibrate)
+            found = preconditioner(stacked, A.name, m / len(SA), remeasure, equilibrate, key)
         return Embedding(stacked, sketches, found)
 
     A.blocks.reserve((S.shape[0] if S else m) * n * A.dtype.itemsize)

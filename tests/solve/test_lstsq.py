@@ -215,3 +215,13 @@ def test_leading_rows_vouch_for_a_very_tall_matrix_only_if_they_can(on, change):
     found, (x, _, rank, _) = on(gr.lstsq, A, b, rng=0), np.linalg.lstsq(A, b)
     assert found.converged and found.rank == rank and distance(x, found.x) < 1e-12
     assert on.name != "cpu" or change != "none" or found.route == "lsqr"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sound_cholesky_factor_spares_the_qr(on, seed, monkeypatch):
+    """At this condition number the bound on the factor's error fails, though the factor is good."""
+    A, b = planted(3000, 300, np.geomspace(1, 4e-7, 300), seed=seed), noise((3000,))
+    monkeypatch.setattr("gpurandla.linalg.precondition._triangle", None)
+    found = gr.lstsq(on.put(A), on.put(b), **SKETCHED)
+    assert found.converged and found.rank == 300
+    assert distance(A @ on.get(found.x), A @ by_householder(A, b)) < 1e-7
