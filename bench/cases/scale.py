@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -123,7 +124,8 @@ def growth(name: str) -> Case:
     options = {"n_iter": 2} if name == "rsvd" else {}
 
     def run(A: Any) -> Any:
-        return getattr(gr, name)(A, 10, rng=0, **options)
+        with warnings.catch_warnings(action="ignore", category=gr.ConvergenceWarning):
+            return getattr(gr, name)(A, 10, rng=0, **options)
 
     peaks = [peak_bytes(lambda A=A: run(A)) / 1e6 for A in (small, large)]
     return Case(

@@ -7,7 +7,7 @@ import zlib
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy  # which loads scipy.io on first use
 import scipy.sparse
 
 from gpurandla.files.matrix import choose_member

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy  # which loads scipy.io on first use
 
 from gpurandla.extras import optional
 from gpurandla.files.matrix import choose_member
