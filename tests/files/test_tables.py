@@ -99,7 +99,7 @@ def test_as_people_save_it(read, form):
         ("a,b\nc,d", "no column holds numbers"),
         ("", "no data"),
         (b"\x00\x01\x02\x03binary" * 9, "not a text table"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
 def test_nothing_is_dropped_or_guessed(read, content, message):
