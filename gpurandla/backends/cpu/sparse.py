@@ -204,8 +204,9 @@ def _csr_sweep(indptr: Array, indices: Array, data: Array, x: Array, y: Array, b
         for p in entries:
             total = plus_product(total, data[p], x[np.uint64(indices[p])])
         y[i] = total
+        rounded = y[i]  # read once: the compiler cannot know that `back` is another array
         for p in entries:
-            back[np.uint64(indices[p])] += data[p] * y[i]
+            back[np.uint64(indices[p])] += data[p] * rounded
 
 
 def _is_read_once(A: SparseMatrix, X: Array) -> bool:
