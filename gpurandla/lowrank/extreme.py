@@ -61,9 +61,10 @@ class _Run:
         self.V[:, :1] = start / float(norm(start))
         self.discarded, self.log_betas = np.empty(0), 0.0
 
-    def step(self) -> None:
+    def extend(self, w: Array) -> None:
+        """By w, which is A times v."""
         dense, j = self.A.backend.dense, self.size
-        V, w = self.V[:, : j + 1], self.A.matmat(self.V[:, j : j + 1])
+        V = self.V[:, : j + 1]
         self.scale = self.scale if self.products else finite_scale(w, self.A.name)
         w *= self.scale
         first = dense.inner(V, w)
@@ -136,21 +137,24 @@ class _Run:
 def extreme_eigenpair(A: Operator, goal: Goal, key: Key) -> Extreme:
     run, left_out = _Run(A, key), 0.0
     while True:
-        run.step()
-        if run.products < _LEAST_PRODUCTS and not run.is_exact:
-            continue
-        if run.products <= _LEAST_PRODUCTS or run.products == _BASIS:
-            require_hermitian(cast(run.H[: run.size, : run.size], A.dtype), A.name, A)
-        run.solve(goal.which)
-        left_out = run.left_out() if run.products <= _BASIS else left_out
-        value, value_error = float(run.values[0]), run.value_error(goal.which, goal.accuracy)
-        floor = max(epsilon(A.dtype), A.noise) * abs(run.values).max()
-        is_fine = run.residuals[0] <= max((goal.residual or math.inf) * abs(value) / 2, floor)
-        is_done = value_error <= goal.accuracy and (is_fine or not goal.residual)
-        if is_done or run.is_exact or run.products == _MOST_PRODUCTS:
-            break
-        if run.size == _BASIS:
-            run.restart()
+        image = A.matmat(run.V[:, run.size : run.size + 1])
+        # Idle BLAS threads would spin through the caller's next product, and halve its speed.
+        with A.backend.device.schedule():
+            run.extend(image)
+            if run.products < _LEAST_PRODUCTS and not run.is_exact:
+                continue
+            if run.products <= _LEAST_PRODUCTS or run.products == _BASIS:
+                require_hermitian(cast(run.H[: run.size, : run.size], A.dtype), A.name, A)
+            run.solve(goal.which)
+            left_out = run.left_out() if run.products <= _BASIS else left_out
+            value, value_error = float(run.values[0]), run.value_error(goal.which, goal.accuracy)
+            floor = max(epsilon(A.dtype), A.noise) * abs(run.values).max()
+            is_fine = run.residuals[0] <= max((goal.residual or math.inf) * abs(value) / 2, floor)
+            is_done = value_error <= goal.accuracy and (is_fine or not goal.residual)
+            if is_done or run.is_exact or run.products == _MOST_PRODUCTS:
+                break
+            if run.size == _BASIS:
+                run.restart()
     vector = A.backend.dense.matmul(run.V[:, : run.size], moved(run.W[:, :1], A.backend, A.dtype))
     residual = math.hypot(run.residuals[0], floor) / abs(value) if value else 0.0
     error = left_out / (math.hypot(left_out, value) or 1.0)
