@@ -3,15 +3,18 @@
 import math
 from typing import Any, Literal
 
+import numpy as np
+
 from gpurandla import checks
-from gpurandla.backends import to_host
-from gpurandla.backends.arrays import epsilon
+from gpurandla.backends import Array, to_host
+from gpurandla.backends.arrays import epsilon, norm
 from gpurandla.backends.keys import Key, Rng, as_key
 from gpurandla.errors import warn_unconverged
+from gpurandla.linalg.precondition import RANK_CUTOFF
 from gpurandla.operators import as_operator, public, scheduled
 from gpurandla.results.solutions import Solution
 from gpurandla.sketches import SKETCHES, Sketch, SketchName
-from gpurandla.solve.embedding import draw_sketch, embed
+from gpurandla.solve.embedding import Embedding, draw_sketch, embed
 from gpurandla.solve.preconditioned import Tall, Wide
 from gpurandla.solve.refinement import Fit, Target, refine
 from gpurandla.solve.scaling import column_scaling, steps_worth_trying
@@ -108,14 +111,22 @@ def least_squares(
         return fit, "lsqr"
     embedding = embed(tall, S, damp, key, equilibrate=True)
     fit = refine(form(A, b, damp, embedding), target)
-    # Rounding in the long rows can swamp what is gained by solving for the short ones.
-    is_doubtful = form is Wide and not damp and fit.residual_norm > epsilon(A.dtype) ** 0.5
-    if is_doubtful:
-        lengths = to_host(embedding.preconditioner.lengths)
-        is_doubtful = bool(lengths.max() > 100 * lengths.min()) and not target.rtol
+    is_doubtful = form is Wide and not (damp or target.rtol) and _rows_may_swamp(embedding, fit, b)
     if is_doubtful or not (fit.converged or fit.exhausted):
         plain = refine(form(A, b, damp, embed(tall, S, damp, key, equilibrate=False)), target)
         # Only the plain fit is backward stable in the caller's norm, so it wins a doubtful tie.
         is_closer = plain.residual_norm < (1.001 if is_doubtful else 0.999) * fit.residual_norm
         fit = plain if (plain.converged, is_closer) > (fit.converged, False) else fit
     return fit, "precondition" if S else "exact"
+
+
+def _rows_may_swamp(embedding: Embedding, fit: Fit, b: Array) -> bool:
+    """Whether rounding in the long rows of a wide A may outweigh the gain from the short ones.
+
+    It cannot if the residual is itself no more than rounding error.
+    """
+    lengths = to_host(embedding.preconditioner.lengths)
+    if lengths.max() <= 100 * lengths.min():
+        return False
+    size = float(np.linalg.norm(lengths)) * float(norm(fit.x)) + float(norm(b))
+    return fit.residual_norm > RANK_CUTOFF * epsilon(embedding.SA.dtype) * size

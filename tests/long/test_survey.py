@@ -21,6 +21,7 @@ def test_nothing_wrong_claims_to_have_converged(kind):
     ("kind", "seed"),
     [
         pytest.param(survey.solvers.lstsq, 1005674, id="wide rows of unequal length"),
+        pytest.param(survey.solvers.lstsq, 9009021, id="the same, with a tiny residual"),
         pytest.param(survey.estimates.trace_function, 2012357, id="a step beyond the Ritz values"),
         pytest.param(survey.solvers.inv, 2016320, id="a residual within its own rounding"),
         pytest.param(survey.solvers.inv, 2033800, id="the same after projections"),
