@@ -80,5 +80,5 @@ def market() -> Case:
         with open(path, "wb") as file:
             scipy.io.mmwrite(file, scipy.sparse.coo_array((values, pairs.T)))
 
-    peers = {"SciPy, to CSR": (lambda path: scipy.io.mmread(path).tocsr(), 0.6)}
+    peers = {"SciPy, to CSR": (lambda path: scipy.io.mmread(path, spmatrix=False).tocsr(), 0.6)}
     return reading("`read_matrix`, 2M Matrix Market entries", write, gr.read_matrix, peers)

@@ -91,7 +91,9 @@ def notebook() -> Case:
 @case("rsvd-sparse", name="made up")
 def sparse(name: str) -> Case:
     if name == "reuters":
-        A = scipy.sparse.csr_array(scipy.io.mmread(data_file("reuters.mtx")), dtype=float)
+        A = scipy.sparse.csr_array(
+            scipy.io.mmread(data_file("reuters.mtx"), spmatrix=False), dtype=float
+        )
     else:
         A = random_csr(200_000, 20_000, 40, np.float32, skew=2)
     k, (m, n) = 50, A.shape

@@ -1,5 +1,6 @@
 """Matrix Market files. SciPy would read 1,5 as 1, so it gets only lines that were checked."""
 
+import inspect
 import io
 import re
 from typing import Any
@@ -86,8 +87,10 @@ def read_market(path: PathLike, limit: Limit) -> Any:
             f"{path} is cut short at line {number}: it has {seen} of {entries} entries"
         )
     body.seek(0)
+    # SciPy 1.15 brought this option, and 1.18 warns if it is left out.
+    has_option = "spmatrix" in inspect.signature(scipy.io.mmread).parameters
     try:
-        A = scipy.io.mmread(body)
+        A = scipy.io.mmread(body, **({"spmatrix": False} if has_option else {}))
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{path} cannot be read: {error}") from None
     return _compressed(path, A, symmetry) if is_sparse else A

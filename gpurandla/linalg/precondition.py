@@ -43,6 +43,7 @@ def preconditioner(
     remeasure: Callable[[Array], Array] | None = None,
     equilibrate: bool = True,
     key: Key | None = None,
+    cutoff: float = RANK_CUTOFF,
 ) -> Preconditioner:
     """Columns are brought to one length first, so that a small one is not taken for lost rank.
 
@@ -56,7 +57,7 @@ def preconditioner(
     unit_scale(float(found.max()), name)
     found = np.where(found > 0, found, 1) if equilibrate else np.full(n, found.max() or 1.0)
     lengths, inverses = moved(np.stack([found, 1 / found])[..., None], backend, np.float64)
-    doubt = max(RANK_CUTOFF * eps, 4 * terms**0.5 * eps, d * epsilon(wide))
+    doubt = max(cutoff * eps, 4 * terms**0.5 * eps, d * epsilon(wide))
 
     def of_full_rank(X: Array, condition: float) -> Preconditioner:
         return Preconditioner(dense.converted(X, wide) * inverses, lengths, X[:, :0], condition)
@@ -75,11 +76,14 @@ def preconditioner(
         return of_full_rank(X, condition)
     s, V = _right_singular(R)
     sure = int((s > doubt * s[0]).sum())
-    if sure < (rank := int((s > RANK_CUTOFF * eps * s[0]).sum())):
+    if sure < (rank := int((s > cutoff * eps * s[0]).sum())):
         unsure = V[:, sure:]
         again = double(remeasure(unsure * inverses)) if remeasure else B @ unsure
-        s, W = _right_singular(_triangle(backend.xp.concatenate([B @ V[:, :sure], again], axis=1)))
-        V, rank = V @ W, int((s > RANK_CUTOFF * eps * s[0]).sum())
+        R = _triangle(backend.xp.concatenate([B @ V[:, :sure], again], axis=1))
+        s, W = _right_singular(R)
+        # An SVD errs by many eps of its largest value, so the doubtful corner gets one of its own.
+        corner, floor = _right_singular(R[sure:, sure:])[0], cutoff * eps * s[0]
+        V, rank = V @ W, min(int((s > floor).sum()), sure + int((corner > floor).sum()))
     N = V[:, :rank] * moved(1 / s[:rank], backend, np.float64) * inverses
     return Preconditioner(N, lengths, V[:, rank:], float(np.linalg.norm(1 / s[:rank])))
 

@@ -7,7 +7,7 @@ from gpurandla.backends import Array, backend_of
 from gpurandla.backends.arrays import double, epsilon, joined, spans
 from gpurandla.backends.keys import Key
 from gpurandla.backends.sampling import gaussian
-from gpurandla.linalg.precondition import Preconditioner, preconditioner
+from gpurandla.linalg.precondition import RANK_CUTOFF, Preconditioner, preconditioner
 from gpurandla.operators import Operator, as_operator, entries_of
 from gpurandla.sketches import SKETCHES, Sketch, SparseSign, apply_sketch, apply_together
 from gpurandla.tracing import phase
@@ -50,7 +50,14 @@ class Embedding(NamedTuple):
         return x
 
 
-def embed(A: Operator, S: Sketch | None, damp: float, key: Key, equilibrate: bool) -> Embedding:
+def embed(
+    A: Operator,
+    S: Sketch | None,
+    damp: float,
+    key: Key,
+    equilibrate: bool,
+    cutoff: float = RANK_CUTOFF,
+) -> Embedding:
     """For a tall A."""
     xp, (m, n), sketches = A.backend.xp, A.shape, [S] if S else []
 
@@ -62,7 +69,9 @@ def embed(A: Operator, S: Sketch | None, damp: float, key: Key, equilibrate: boo
     def factor(SA: Array) -> Embedding:
         stacked = joined([SA, damp * xp.eye(n, dtype=SA.dtype)], -2) if damp else SA
         with phase("precondition"):
-            found = preconditioner(stacked, A.name, m / len(SA), remeasure, equilibrate, key)
+            found = preconditioner(
+                stacked, A.name, m / len(SA), remeasure, equilibrate, key, cutoff
+            )
         return Embedding(stacked, sketches, found)
 
     A.blocks.reserve((S.shape[0] if S else m) * n * A.dtype.itemsize)

@@ -114,6 +114,10 @@ def least_squares(
     is_doubtful = form is Wide and not (damp or target.rtol) and _rows_may_swamp(embedding, fit, b)
     if is_doubtful or not (fit.converged or fit.exhausted):
         plain = refine(form(A, b, damp, embed(tall, S, damp, key, equilibrate=False)), target)
+        if not (plain.converged or plain.exhausted):
+            # Directions just above the cutoff can bring more rounding error than they gain.
+            coarse = embed(tall, S, damp, key, equilibrate=False, cutoff=4 * RANK_CUTOFF)
+            plain = max(plain, refine(form(A, b, damp, coarse), target), key=lambda x: x.converged)
         # Only the plain fit is backward stable in the caller's norm, so it wins a doubtful tie.
         is_closer = plain.residual_norm < (1.001 if is_doubtful else 0.999) * fit.residual_norm
         fit = plain if (plain.converged, is_closer) > (fit.converged, False) else fit

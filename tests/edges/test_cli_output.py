@@ -35,7 +35,7 @@ def test_tables_keep_names_as_text_and_every_digit(cli):
     cli("pca in --rank 2 --out out --format csv")
     stored = gr.load("out/t.npz")
     scores, loadings = (
-        pd.read_csv(f"out/t.{name}.csv", index_col=0, float_precision="round_trip")
+        pd.read_csv(f"out/t.{name}.csv", index_col=0, dtype=str).map(float)
         for name in ("scores", "components")
     )
     assert list(scores.index) == ROWS and np.array_equal(scores, stored.scores)

@@ -42,7 +42,7 @@ def test_components_isolated_nodes_and_dominant_rows(on, form, dtype):
     grounded = grid_laplacian(5, 1) + scipy.sparse.diags_array(np.eye(25)[3])
     blocks = [grid_laplacian(6, 1), np.zeros((1, 1)), grounded, [[2.0]], laplacian(np.ones((9, 9)))]
     L = scipy.sparse.block_diag(blocks, format="csr")
-    x = np.linalg.pinv(dense(L)) @ (L @ noise((72, 2), np.complex128))
+    x = np.linalg.pinv(dense(L), 1e-10) @ (L @ noise((72, 2), np.complex128))
     found = on(gr.solve_laplacian, form(L.astype(dtype)), L @ x, rng=0)
     assert found.converged and distance(x, found.x) < (1e-3 if dtype == np.float32 else 1e-6)
     assert not on(gr.solve_laplacian, form(L.astype(dtype)), np.zeros(72)).x.any()

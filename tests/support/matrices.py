@@ -147,7 +147,7 @@ def scan(side, views):
 def read_real(path):
     """A public data set, without the library's own readers."""
     if path.suffix == ".mtx":
-        A = scipy.io.mmread(path)
+        A = scipy.io.mmread(path, spmatrix=False)
         return scipy.sparse.csr_array(A) if scipy.sparse.issparse(A) else A
     if path.suffix == ".csv":
         return np.loadtxt(path, delimiter=",", skiprows=int("optdigits" in path.name))
