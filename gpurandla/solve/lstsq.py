@@ -107,7 +107,8 @@ def least_squares(
     # Solving takes about twice the steps that finding the condition number does.
     steps = min(steps, (target.max_iter or 3 * steps) // 3)
     scaling = column_scaling(tall, damp, steps, key) if steps else None
-    if scaling and (fit := refine(form(A, b, damp, scaling), target)).converged:
+    # A run that costs three times the route by a sketch gives way to that route.
+    if scaling and (fit := refine(form(A, b, damp, scaling), target, 12 * steps)).converged:
         return fit, "lsqr"
     embedding = embed(tall, S, damp, key, equilibrate=True)
     fit = refine(form(A, b, damp, embedding), target)

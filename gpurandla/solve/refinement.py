@@ -33,15 +33,18 @@ class Fit(NamedTuple):
     exhausted: bool  # whether it was `max_iter` that ended the iteration
 
 
-def refine(problem: Problem, target: Target) -> Fit:
-    """The last iterate if it meets the target, and else the one of least residual."""
+def refine(problem: Problem, target: Target, budget: float = math.inf) -> Fit:
+    """The last iterate if it meets the target, and else the one of least residual.
+
+    `budget` limits the steps that a wide spread of singular values may earn by default.
+    """
     A, history, n_iter = problem.A, list[float](), 0
     if problem.rank == 0:
         b_norm = entries_of(as_operator(problem.b)).frobenius_norm()
         return Fit(problem.start[: A.shape[1]], b_norm, 0, True, history, 0, False)
     eps, dense, x, last_size = epsilon(A.dtype), A.backend.dense, problem.start, np.zeros(1)
     most = target.max_iter
-    most = max(_MAX_STEPS, int(50 * problem.spread)) if most is None else most
+    most = max(_MAX_STEPS, int(min(50 * problem.spread, budget))) if most is None else most
     least_residual, best = math.inf, x
     for rounds in range(_MAX_ROUNDS + 1):
         x = dense.converted(dense.converted(x, A.dtype), x.dtype)  # as the caller will get it

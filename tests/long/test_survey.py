@@ -1,8 +1,11 @@
 """A seeded slice of the survey."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
+from gpurandla.solve.lsqr import lsqr
 from tests.long import survey
 
 
@@ -34,3 +37,11 @@ def test_nothing_wrong_claims_to_have_converged(kind):
 def test_hard_problems(kind, seed):
     outcome = survey.run(kind, seed)
     assert outcome.right or not outcome.converged
+
+
+@pytest.mark.parametrize("seed", [12001427, 12004051])
+def test_a_stalled_lsqr_gives_way_to_the_sketch(seed):
+    with mock.patch("gpurandla.solve.refinement.lsqr", wraps=lsqr) as rounds:
+        outcome = survey.run(survey.solvers.lstsq, seed)
+    assert outcome.converged and outcome.right
+    assert max(call.args[4] for call in rounds.call_args_list) < 1000  # the steps allowed
