@@ -34,7 +34,7 @@ from gpurandla.operators.composite import Normal
 from gpurandla.search.goal import Goal, Values
 
 FAILURE = 1e-3  # the most that the chance of a wrong `converged` can be, whatever the matrix
-_BASIS = 32  # vectors before a restart; with 24, a Hessian's bottom takes a third more products
+_BASIS = 32  # vectors before a restart; 24 took a quarter more products at a Hessian's bottom
 _NEAR, _FAR = 10, 14  # a restart keeps the wanted end, and up to this many settled pairs besides
 _SETTLED = 1e-3  # a residual this small, over the largest value
 _MOST_PRODUCTS = 2000
